@@ -1,0 +1,1 @@
+//! The operator's side: health, metrics, the admin API and the console.

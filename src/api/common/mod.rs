@@ -1,0 +1,1 @@
+//! What the 3GPP-style APIs share.

@@ -1,0 +1,109 @@
+//! The settings: their types, their defaults, and how they are loaded.
+//!
+//! Each section has a `check` that reports values which are well typed but unusable.
+
+pub mod auth;
+pub mod delivery;
+pub mod intake;
+pub mod limits;
+pub mod load;
+pub mod network;
+pub mod onem2m;
+pub mod policy;
+pub mod seal;
+pub mod server;
+pub mod store;
+pub mod t8;
+pub mod udm;
+mod units;
+
+use std::fmt;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use serde::{Deserialize, Serialize};
+
+pub use units::{Secret, Size, Span};
+
+/// The settings in force. Load them afresh for each piece of work, so that a reload takes effect.
+pub type SharedSettings = Arc<ArcSwap<Settings>>;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    pub server: server::ServerSettings,
+    pub internal: server::InternalSettings,
+    pub log: server::LogSettings,
+    pub store: store::StoreSettings,
+    pub intake: intake::IntakeSettings,
+    pub delivery: delivery::DeliverySettings,
+    pub limits: limits::LimitSettings,
+    pub policy: t8::PolicyRanges,
+    pub auth: auth::AuthSettings,
+    pub compat: t8::CompatSettings,
+    pub network: network::NetworkSettings,
+    pub seal: seal::SealSettings,
+    pub onem2m: onem2m::Onem2mSettings,
+}
+
+impl Settings {
+    /// Every unusable value, so that an operator mends them all at once.
+    pub fn check(&self) -> Faults {
+        let mut faults = Faults::default();
+        server::check(self, &mut faults);
+        self.store.check(&mut faults);
+        self.intake.check(&mut faults);
+        self.delivery.check(&mut faults);
+        self.limits.check(&mut faults);
+        self.policy.check(&mut faults);
+        self.auth.check(&mut faults);
+        self.compat.check(&mut faults);
+        self.network.check(&mut faults);
+        self.seal.check(&mut faults);
+        self.onem2m.check(&mut faults);
+        faults
+    }
+
+    /// The delivery policy that the operator set for a client, if any.
+    pub fn client_policy(&self, client: &str) -> Option<&policy::PolicySettings> {
+        let client = self.auth.clients.iter().find(|known| known.id == client)?;
+        client.policy.as_ref()
+    }
+}
+
+/// What is wrong with the settings, as pairs of a key and a reason.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Faults(pub Vec<(String, String)>);
+
+impl Faults {
+    pub fn add(&mut self, key: impl Into<String>, reason: impl Into<String>) {
+        self.0.push((key.into(), reason.into()));
+    }
+
+    pub fn require(&mut self, holds: bool, key: &str, reason: &str) {
+        if !holds {
+            self.add(key, reason);
+        }
+    }
+
+    pub fn positive(&mut self, key: &str, span: Span) {
+        self.require(!span.0.is_zero(), key, "expected a duration above zero");
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+impl fmt::Display for Faults {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let lines: Vec<String> = self
+            .0
+            .iter()
+            .map(|(key, reason)| format!("{key}: {reason}"))
+            .collect();
+        formatter.write_str(&lines.join("\n"))
+    }
+}
+
+impl std::error::Error for Faults {}

@@ -1,0 +1,1 @@
+//! The 3GPP data types that the APIs and the networks share.

@@ -1,0 +1,1 @@
+//! The network that notifd itself stands in for: provisioned groups, and events from the intake.

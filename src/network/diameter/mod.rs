@@ -1,0 +1,1 @@
+//! An HSS over S6t and MMEs over T6a.

@@ -1,0 +1,1 @@
+//! What the network reports, as the engine's events.

@@ -1,0 +1,3 @@
+//! What every create, update and delete passes through.
+
+pub trait Network: Send + Sync {}

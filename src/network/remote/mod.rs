@@ -1,0 +1,1 @@
+//! What a real core holds on our behalf.

@@ -1,0 +1,1 @@
+//! A UDM over Nudm_EE and Nudm_PP.

@@ -1,0 +1,166 @@
+//! What the engine shows of its state.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Definition, Ending};
+use crate::delivery::{Burial, Discard, Message, Transport};
+use crate::time::Timestamp;
+
+/// A subscription as it is on disk, with the state of its delivery.
+#[derive(Clone, Debug)]
+pub struct Snapshot {
+    pub definition: Arc<Definition>,
+    /// Rises with each update.
+    pub revision: u64,
+    /// Where it stands in the order of creation; see [`Selection::after`].
+    pub cursor: u64,
+    /// Once set, only the channels live on, until they are drained.
+    pub ended: Option<Ending>,
+    /// Reports counted so far, over all members.
+    pub reports: u64,
+    /// For a group subscription, how many members it has, where that is known.
+    pub members: Option<u64>,
+    /// In the order of [`Definition::channels`].
+    pub channels: Vec<ChannelStatus>,
+}
+
+#[derive(Clone, Debug)]
+pub struct ChannelStatus {
+    pub route: Transport,
+    pub socket_connected: bool,
+    /// Where a 308 sent the callbacks.
+    pub redirected_to: Option<String>,
+    /// Events that are accepted and have no outcome yet.
+    pub backlog: u64,
+    pub backlog_bytes: u64,
+    pub oldest_accepted_at: Option<Timestamp>,
+    /// Notifications that were sent and await their answer.
+    pub in_flight: u64,
+    /// Failed attempts since the last success.
+    pub failures: u32,
+    pub last_error: Option<(Timestamp, String)>,
+    /// What the next notification waits for, and until when if that is known.
+    pub waiting_for: Option<&'static str>,
+    pub next_attempt: Option<Timestamp>,
+}
+
+/// A page of subscriptions, in the order of creation.
+#[derive(Clone, Debug, Default)]
+pub struct Selection {
+    pub api: Option<String>,
+    pub owner: Option<String>,
+    /// Text that the id, the link or the document contains.
+    pub text: Option<String>,
+    pub include_ended: bool,
+    pub only_with_backlog: bool,
+    /// Only those whose latest attempt failed.
+    pub only_failing: bool,
+    /// The [`Snapshot::cursor`] of the last one on the page before.
+    pub after: Option<u64>,
+    pub limit: Option<usize>,
+}
+
+/// A notification that was given up, with all that is needed to send it again.
+#[derive(Clone, Debug)]
+pub struct DeadLetter {
+    pub id: u64,
+    pub buried_at: Timestamp,
+    pub accepted_at: Timestamp,
+    pub cause: Burial,
+    /// The last error, in words.
+    pub detail: String,
+    /// How many events the message carries.
+    pub events: u32,
+    /// The subscription as it was, with just the one channel and without its document.
+    pub route: Definition,
+    pub message: Message,
+}
+
+/// Counts since the start, taken at one instant. They count events, once for each channel, so that
+/// `accepted = delivered + discarded + dead_lettered + backlog`.
+#[derive(Clone, Debug, Default)]
+pub struct Statistics {
+    /// It starts at the backlog found on disk.
+    pub accepted: u64,
+    delivered: [u64; Transport::ALL.len()],
+    discarded: [u64; Discard::ALL.len()],
+    dead_lettered: [u64; Burial::ALL.len()],
+    pub backlog: u64,
+    pub backlog_bytes: u64,
+    pub oldest_accepted_at: Option<Timestamp>,
+
+    /// Events published, whether or not they matched, and the duplicates among them.
+    pub events: u64,
+    pub duplicate_events: u64,
+    pub callback_failures: u64,
+    pub retransmitted: u64,
+    /// Moves of a channel from its callback to its socket.
+    pub fallen_back: u64,
+    /// Acknowledgements of unknown or already acknowledged numbers.
+    pub stray_acks: u64,
+    /// Dead letters removed by their bounds of size and age.
+    pub dead_letters_expired: u64,
+    pub commit_failures: u64,
+
+    /// By the name of their API; every API is listed.
+    pub subscriptions: Vec<(&'static str, u64)>,
+    pub sockets: u64,
+    pub waiting_polls: u64,
+    pub dead_letters: u64,
+    pub store_bytes: u64,
+    /// From acceptance to the receiver's confirmation.
+    delivery_latency: [Histogram; Transport::ALL.len()],
+    pub commit_latency: Histogram,
+}
+
+impl Statistics {
+    pub fn delivered(&self, transport: Transport) -> u64 {
+        self.delivered[transport as usize]
+    }
+
+    pub fn discarded(&self, cause: Discard) -> u64 {
+        self.discarded[cause as usize]
+    }
+
+    pub fn dead_lettered(&self, cause: Burial) -> u64 {
+        self.dead_lettered[cause as usize]
+    }
+
+    pub fn delivery_latency(&self, transport: Transport) -> &Histogram {
+        &self.delivery_latency[transport as usize]
+    }
+
+    pub(super) fn count_delivered(&mut self, transport: Transport, events: u64, latency: Duration) {
+        self.delivered[transport as usize] += events;
+        self.delivery_latency[transport as usize].observe(latency);
+    }
+
+    pub(super) fn count_discarded(&mut self, cause: Discard, events: u64) {
+        self.discarded[cause as usize] += events;
+    }
+
+    pub(super) fn count_dead_lettered(&mut self, cause: Burial, events: u64) {
+        self.dead_lettered[cause as usize] += events;
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Histogram {
+    /// Not cumulative. One for each of [`Self::BOUNDS`], and a last one for all above them.
+    pub buckets: [u64; Self::BOUNDS.len() + 1],
+    pub sum_seconds: f64,
+}
+
+impl Histogram {
+    /// The upper bound of each bucket, in seconds.
+    pub const BOUNDS: [f64; 14] = [
+        0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0, 30.0, 120.0, 600.0, 3600.0,
+    ];
+
+    pub(super) fn observe(&mut self, duration: Duration) {
+        let seconds = duration.as_secs_f64();
+        self.buckets[Self::BOUNDS.partition_point(|bound| *bound < seconds)] += 1;
+        self.sum_seconds += seconds;
+    }
+}

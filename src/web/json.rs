@@ -1,0 +1,1 @@
+//! JSON read into types, with errors that name the member.

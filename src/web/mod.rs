@@ -1,0 +1,8 @@
+//! What every HTTP route shares: errors, bodies, JSON and links.
+
+pub mod body;
+pub mod json;
+mod problem;
+pub mod root;
+
+pub use problem::{InvalidParam, Problem};

@@ -1,0 +1,23 @@
+//! The daemon, tested through its binary and real loopback sockets.
+
+mod admin;
+mod capif;
+mod clients;
+mod commands;
+mod delivery;
+mod groups;
+mod intake;
+mod limits;
+mod monitoring;
+mod network_parameters;
+mod onem2m;
+mod policies;
+mod relay;
+mod reload;
+mod seal;
+mod security;
+mod settings;
+mod southbound;
+mod store;
+mod support;
+mod udm;
