@@ -1,0 +1,1 @@
+//! The subscription resource of the T8 MonitoringEvent API.

@@ -1,0 +1,1 @@
+//! The configuration resource of the T8 NpConfiguration API.
