@@ -2,12 +2,123 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Faults;
+use super::{Faults, Size, Span};
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct Onem2mSettings {}
+pub struct Onem2mSettings {
+    /// The CSE-ID, without its leading slash. The three names are read once, at the start.
+    pub cse_id: String,
+    /// The name of the CSEBase, which begins every structured address.
+    pub cse_name: String,
+    /// The M2M-SP-ID, without its leading slashes.
+    pub provider_id: String,
+    /// The originator that passes every privilege check.
+    pub admin: String,
+    /// Whether a new notification target must agree to the subscription.
+    pub verify_targets: bool,
+    pub allow_latest_with_batch: bool,
+    /// The `dur` of a `bn` or `nar` that has none.
+    pub batch_duration: Span,
+    /// The lifetime of a resource without `et`, and the longest that one may ask for.
+    pub max_lifetime: Span,
+    /// The past events that a resource keeps for `psn`.
+    pub history: usize,
+    pub max_resources_per_originator: usize,
+    pub max_size_per_originator: Size,
+    /// Of all originators together, since without authentication anyone can invent one.
+    pub max_size: Size,
+    pub max_tree_depth: usize,
+    /// The entries of one `nu`.
+    pub max_targets: usize,
+    pub max_subscriptions_per_resource: usize,
+    /// How many groups deep a fan-out may go.
+    pub max_fan_out_depth: usize,
+    /// The members of one group, and the requests that one fan-out becomes.
+    pub max_fan_out: usize,
+    /// The resources in one answer to a discovery, or to a request for children.
+    pub max_results: usize,
+    /// An answer that carries many resources stops growing at this size.
+    pub max_result_size: Size,
+}
+
+impl Default for Onem2mSettings {
+    fn default() -> Self {
+        Self {
+            cse_id: "id-in".into(),
+            cse_name: "cse-in".into(),
+            provider_id: "sp.example".into(),
+            admin: "CAdmin".into(),
+            verify_targets: true,
+            allow_latest_with_batch: false,
+            batch_duration: Span::seconds(60),
+            max_lifetime: Span::seconds(5 * 365 * 86_400),
+            history: 10,
+            max_resources_per_originator: 100_000,
+            max_size_per_originator: Size::mebibytes(128),
+            max_size: Size::mebibytes(1024),
+            max_tree_depth: 32,
+            max_targets: 16,
+            max_subscriptions_per_resource: 1000,
+            max_fan_out_depth: 4,
+            max_fan_out: 1000,
+            max_results: 1000,
+            max_result_size: Size::mebibytes(16),
+        }
+    }
+}
+
+/// Whether `text` can be one segment of a oneM2M address (TS-0004, 6.2.3).
+pub fn is_resource_name(text: &str) -> bool {
+    let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
+    text.starts_with(|first: char| first.is_ascii_alphanumeric())
+        && text.len() <= 128
+        && text.bytes().all(allowed)
+}
 
 impl Onem2mSettings {
-    pub(super) fn check(&self, _faults: &mut Faults) {}
+    pub(super) fn check(&self, faults: &mut Faults) {
+        for (key, name) in [
+            ("cse_id", &self.cse_id),
+            ("cse_name", &self.cse_name),
+            ("provider_id", &self.provider_id),
+            ("admin", &self.admin),
+        ] {
+            faults.require(
+                is_resource_name(name),
+                &format!("onem2m.{key}"),
+                "expected a letter or digit, then up to 127 letters, digits, '-', '.' or '_'",
+            );
+        }
+        faults.positive("onem2m.batch_duration", self.batch_duration);
+        faults.positive("onem2m.max_lifetime", self.max_lifetime);
+        for (key, value) in [
+            (
+                "max_resources_per_originator",
+                self.max_resources_per_originator,
+            ),
+            (
+                "max_size_per_originator",
+                self.max_size_per_originator.bytes(),
+            ),
+            ("max_size", self.max_size.bytes()),
+            ("max_targets", self.max_targets),
+            (
+                "max_subscriptions_per_resource",
+                self.max_subscriptions_per_resource,
+            ),
+            ("max_fan_out", self.max_fan_out),
+            ("max_results", self.max_results),
+            ("max_result_size", self.max_result_size.bytes()),
+        ] {
+            faults.require(value > 0, &format!("onem2m.{key}"), "expected at least 1");
+        }
+        // Both are depths of recursion.
+        for (key, value) in [
+            ("onem2m.max_tree_depth", self.max_tree_depth),
+            ("onem2m.max_fan_out_depth", self.max_fan_out_depth),
+        ] {
+            faults.require((1..=64).contains(&value), key, "expected 1 to 64");
+        }
+    }
 }
