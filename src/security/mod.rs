@@ -1,5 +1,8 @@
 //! Who may call, and whom we may call.
 
-/// The callback address policy in force.
-#[derive(Clone)]
-pub struct AddressGuard {}
+mod address;
+mod caller;
+pub mod tls;
+
+pub use address::{AddressGuard, AddressRefusal};
+pub use caller::Caller;

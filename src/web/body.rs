@@ -1,1 +1,77 @@
 //! Request bodies, read within their limits.
+
+use std::time::Duration;
+
+use axum::extract::{FromRequest, Request};
+use bytes::{Bytes, BytesMut};
+use http::StatusCode;
+use http_body_util::BodyExt;
+use hyper::body::Body as _;
+
+use super::Problem;
+use super::root::Site;
+use crate::config::Size;
+
+/// The whole body of a request.
+pub struct Body(pub Bytes);
+
+/// What a listener allows a body.
+#[derive(Clone, Debug)]
+pub struct BodyLimits {
+    pub size: Size,
+    /// The setting that `size` comes from.
+    pub size_key: &'static str,
+    pub time: Duration,
+}
+
+impl<S: Sync> FromRequest<S> for Body {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
+        let (parts, body) = request.into_parts();
+        let limits = &Site::of(&parts.extensions)?.body;
+        match tokio::time::timeout(limits.time, limits.read(body)).await {
+            Ok(read) => read.map(Self),
+            Err(_) => Err(Problem::new(
+                StatusCode::REQUEST_TIMEOUT,
+                format!(
+                    "the body did not arrive within {:?} (limits.body_timeout)",
+                    limits.time
+                ),
+            )),
+        }
+    }
+}
+
+impl BodyLimits {
+    /// Refuses a body of `length` bytes if that is too many.
+    pub fn admit(&self, length: u64) -> Result<(), Problem> {
+        if length <= self.size.0 {
+            return Ok(());
+        }
+        let detail = format!("the body is larger than {} ({})", self.size, self.size_key);
+        Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, detail))
+    }
+
+    /// Memory follows the bytes that came, not the length that was announced. A body that comes
+    /// in one piece is not copied.
+    async fn read(&self, mut body: axum::body::Body) -> Result<Bytes, Problem> {
+        self.admit(body.size_hint().lower())?;
+        let mut gathered = BytesMut::new();
+        while let Some(frame) = body.frame().await {
+            let frame = frame.map_err(|error| {
+                let detail = format!("the body could not be read: {error}");
+                Problem::new(StatusCode::BAD_REQUEST, detail)
+            })?;
+            let Ok(piece) = frame.into_data() else {
+                continue;
+            };
+            self.admit((gathered.len() + piece.len()) as u64)?;
+            if gathered.is_empty() && body.is_end_stream() {
+                return Ok(piece);
+            }
+            gathered.extend_from_slice(&piece);
+        }
+        Ok(gathered.freeze())
+    }
+}

@@ -1,1 +1,0 @@
-//! Reads the settings from a file and the environment.

@@ -1,0 +1,170 @@
+//! TLS configurations from PEM files.
+
+use std::fmt::Display;
+use std::path::Path;
+use std::sync::Arc;
+
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::pem::{self, PemObject};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::WebPkiClientVerifier;
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use x509_parser::prelude::{FromDer, GeneralName, X509Certificate};
+
+use crate::config::delivery::ClientTlsSettings;
+use crate::config::server::TlsSettings;
+
+/// A file that cannot be used.
+#[derive(Debug, thiserror::Error)]
+#[error("{member}: {reason}")]
+pub struct TlsError {
+    /// The member of the `tls` table that names the file.
+    pub member: &'static str,
+    pub reason: String,
+}
+
+impl TlsError {
+    fn new(member: &'static str, path: &Path, reason: impl Display) -> Self {
+        let reason = format!("{}: {reason}", path.display());
+        Self { member, reason }
+    }
+
+    fn unusable_key(path: &Path, error: rustls::Error) -> Self {
+        match error {
+            rustls::Error::InconsistentKeys(_) => Self::new(
+                "key",
+                path,
+                "expected the key of the first certificate in cert",
+            ),
+            error => Self::new("key", path, error),
+        }
+    }
+}
+
+const HAS_VERSIONS: &str = "the provider supports TLS 1.2 and 1.3";
+
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
+/// For outgoing connections. The caller sets ALPN.
+pub fn client_config(settings: &ClientTlsSettings) -> Result<ClientConfig, TlsError> {
+    let roots = match &settings.ca {
+        Some(path) => roots("ca", path)?,
+        None => system_roots(),
+    };
+    let builder = ClientConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .expect(HAS_VERSIONS)
+        .with_root_certificates(roots);
+    match (&settings.cert, &settings.key) {
+        (Some(cert), Some(key)) => builder
+            .with_client_auth_cert(certificates("cert", cert)?, private_key(key)?)
+            .map_err(|error| TlsError::unusable_key(key, error)),
+        _ => Ok(builder.with_no_client_auth()),
+    }
+}
+
+/// For a listener. The caller sets ALPN.
+pub fn server_config(settings: &TlsSettings) -> Result<ServerConfig, TlsError> {
+    let verifier = match &settings.client_ca {
+        None => WebPkiClientVerifier::no_client_auth(),
+        Some(path) => {
+            let roots = Arc::new(roots("client_ca", path)?);
+            let mut builder = WebPkiClientVerifier::builder_with_provider(roots, provider());
+            if !settings.require_client_cert {
+                builder = builder.allow_unauthenticated();
+            }
+            builder
+                .build()
+                .map_err(|error| TlsError::new("client_ca", path, error))?
+        }
+    };
+    ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .expect(HAS_VERSIONS)
+        .with_client_cert_verifier(verifier)
+        .with_single_cert(
+            certificates("cert", &settings.cert)?,
+            private_key(&settings.key)?,
+        )
+        .map_err(|error| TlsError::unusable_key(&settings.key, error))
+}
+
+/// The DNS names and URIs that a verified certificate was issued to, then its common names.
+pub fn certificate_names(certificate: &CertificateDer<'_>) -> Vec<String> {
+    let Ok((_, certificate)) = X509Certificate::from_der(certificate) else {
+        return Vec::new();
+    };
+    let extension = certificate.subject_alternative_name().ok().flatten();
+    let alternatives = extension
+        .iter()
+        .flat_map(|names| &names.value.general_names);
+    let common_names = certificate.subject().iter_common_name();
+    alternatives
+        .filter_map(|name| match name {
+            GeneralName::DNSName(name) | GeneralName::URI(name) => Some(*name),
+            _ => None,
+        })
+        .chain(common_names.filter_map(|name| name.as_str().ok()))
+        .map(str::to_owned)
+        .collect()
+}
+
+/// A host without roots still delivers over `http` and WebSockets, so this does not fail.
+fn system_roots() -> RootCertStore {
+    let found = rustls_native_certs::load_native_certs();
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(found.certs);
+    if roots.is_empty() {
+        tracing::warn!(
+            errors = ?found.errors,
+            "the system has no root certificates: outgoing TLS needs a `ca` setting"
+        );
+    }
+    roots
+}
+
+fn roots(member: &'static str, path: &Path) -> Result<RootCertStore, TlsError> {
+    let mut roots = RootCertStore::empty();
+    for certificate in certificates(member, path)? {
+        roots
+            .add(certificate)
+            .map_err(|error| TlsError::new(member, path, error))?;
+    }
+    Ok(roots)
+}
+
+fn read(member: &'static str, path: &Path) -> Result<Vec<u8>, TlsError> {
+    let bytes = std::fs::read(path).map_err(|error| TlsError::new(member, path, error))?;
+    Ok(bytes
+        .strip_prefix("\u{feff}".as_bytes())
+        .unwrap_or(&bytes)
+        .to_vec())
+}
+
+fn certificates(
+    member: &'static str,
+    path: &Path,
+) -> Result<Vec<CertificateDer<'static>>, TlsError> {
+    let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&read(member, path)?).collect();
+    match found {
+        Ok(found) if !found.is_empty() => Ok(found),
+        _ => Err(TlsError::new(
+            member,
+            path,
+            "expected one or more certificates in PEM form",
+        )),
+    }
+}
+
+fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, TlsError> {
+    // The parser's own error may quote a line of the key.
+    PrivateKeyDer::from_pem_slice(&read("key", path)?).map_err(|_: pem::Error| {
+        TlsError::new(
+            "key",
+            path,
+            "expected an unencrypted private key in PEM form",
+        )
+    })
+}
