@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Faults, Span};
+use super::{Faults, Size, Span};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -11,6 +11,8 @@ pub struct IntakeSettings {
     pub duplicate_window: Span,
     /// The most ids remembered; past it the oldest are forgotten early.
     pub remembered_ids: usize,
+    /// Memory for the last known reports; zero keeps none.
+    pub last_known_size: Size,
 }
 
 impl Default for IntakeSettings {
@@ -18,6 +20,7 @@ impl Default for IntakeSettings {
         Self {
             duplicate_window: Span::seconds(600),
             remembered_ids: 5_000_000,
+            last_known_size: Size::mebibytes(64),
         }
     }
 }

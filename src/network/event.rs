@@ -1,1 +1,167 @@
 //! What the network reports, as the engine's events.
+//!
+//! Every item's body is JSON written from the model's types, so an API splices it into a
+//! notification as it is. No event has an id until its source sets one.
+
+use serde::Serialize;
+use smallvec::SmallVec;
+
+use crate::delivery::Item;
+use crate::model::{
+    AppliedParameterConfiguration, ConfigResult, DateTime, Devices, Identity,
+    MonitoringEventReport, MonitoringType,
+};
+use crate::subscription::{Audience, Effect, Event};
+use crate::time::Timestamp;
+
+/// The values of [`Item::kind`], each with the type of its body. They are stored.
+pub mod kind {
+    /// A `MonitoringEventReport`.
+    pub const REPORT: u8 = 1;
+    /// A `ConfigResult`.
+    pub const CONFIG_RESULT: u8 = 2;
+    /// An `AppliedParameterConfiguration`.
+    pub const APPLIED_PARAMETERS: u8 = 3;
+    /// The `Devices` that joined a group.
+    pub const ADDED_MEMBERS: u8 = 4;
+    /// The `Devices` that were cancelled; with none, the whole subscription was.
+    pub const CANCELLATION: u8 = 5;
+    /// A CAPIF `EventNotification` without its `subscriptionId`.
+    pub const CAPIF: u8 = 6;
+}
+
+/// A report for every subscription to its type and its device.
+/// Without an `eventTime` it gets `received`.
+pub fn report(report: MonitoringEventReport, received: Timestamp) -> Event {
+    let audience = Audience::Interested {
+        kind: report.monitoring_type.kind(),
+        attributes: Vec::new(),
+    };
+    report_to(audience, report, received)
+}
+
+/// A report for the subscription with this id alone.
+pub fn report_for(subscription: &str, report: MonitoringEventReport, received: Timestamp) -> Event {
+    report_to(
+        Audience::Subscription(subscription.into()),
+        report,
+        received,
+    )
+}
+
+fn report_to(audience: Audience, mut report: MonitoringEventReport, received: Timestamp) -> Event {
+    report.event_time.get_or_insert_with(|| received.into());
+    let mut event = Event {
+        id: None,
+        audience,
+        subjects: subjects(report.identities()),
+        effect: Effect::Report,
+        item: Item::new(kind::REPORT, body(&report)),
+    };
+    event.item.topic = topic([report.monitoring_type.kind().as_bytes()]);
+    if let Some(subject) = event.subjects.first() {
+        event.item.topic = topic([&event.item.topic.to_be_bytes(), subject.as_bytes()]);
+    }
+    event
+}
+
+/// Makes a report be about one more subject, which its body has no member for.
+pub fn add_subject(event: &mut Event, subject: String) {
+    if event.subjects.is_empty() {
+        event.item.topic = topic([&event.item.topic.to_be_bytes(), subject.as_bytes()]);
+    }
+    event.subjects.push(subject);
+}
+
+/// The type and time of a report item, read off its start. `None` for a type that is not listed.
+pub(super) fn report_heading(item: &Item) -> Option<(MonitoringType, Timestamp)> {
+    let rest = item.body.strip_prefix(br#"{"monitoringType":""#)?;
+    let mut pieces = rest.split(|byte| *byte == b'"').map(str::from_utf8);
+    let monitoring_type = MonitoringType::from(pieces.next()?.ok()?);
+    if item.kind != kind::REPORT || matches!(monitoring_type, MonitoringType::Other(_)) {
+        return None;
+    }
+    // Between the two values lie `,`, `eventTime` and `:`.
+    let time: DateTime = pieces.nth(3)?.ok()?.parse().ok()?;
+    Some((monitoring_type, time.timestamp()))
+}
+
+/// Members of a group that could not be configured.
+pub fn config_result(subscription: &str, result: &ConfigResult) -> Event {
+    let failed = Identity::listed(&result.external_ids, &result.msisdns);
+    Event {
+        subjects: subjects(failed),
+        effect: Effect::MembersFailed,
+        ..notice(subscription, kind::CONFIG_RESULT, result)
+    }
+}
+
+/// The values that the network applied in place of those that were asked for.
+pub fn applied_parameters(subscription: &str, applied: &AppliedParameterConfiguration) -> Event {
+    notice(subscription, kind::APPLIED_PARAMETERS, applied)
+}
+
+/// News that devices have joined the subscription's group.
+pub fn added_members(subscription: &str, members: &Devices) -> Event {
+    notice(subscription, kind::ADDED_MEMBERS, members)
+}
+
+/// The network has stopped monitoring these members; with none, it has ended the subscription.
+pub fn cancellation(subscription: &str, members: &Devices) -> Event {
+    Event {
+        subjects: subjects(members.identities()),
+        effect: if members.is_empty() {
+            Effect::Cancelled
+        } else {
+            Effect::MembersCancelled
+        },
+        ..notice(subscription, kind::CANCELLATION, members)
+    }
+}
+
+fn notice(subscription: &str, kind: u8, content: &impl Serialize) -> Event {
+    let mut item = Item::new(kind, body(content));
+    // Under a latest-only policy, only the very same news replaces a notice.
+    item.topic = topic([&[kind], &item.body[..]]);
+    Event {
+        id: None,
+        audience: Audience::Subscription(subscription.into()),
+        subjects: SmallVec::new(),
+        effect: Effect::Notice,
+        item,
+    }
+}
+
+fn subjects(identities: impl Iterator<Item = Identity>) -> SmallVec<[String; 1]> {
+    identities.map(|identity| identity.subject()).collect()
+}
+
+/// JSON for a subscriber's eyes. The types have no member for a SUPI, but free text could hold one.
+fn body(content: &impl Serialize) -> Box<[u8]> {
+    const PREFIX: &str = "imsi-";
+    /// An IMSI has at least a country and a network code (TS 29.571, 5.3.2).
+    const FEWEST_DIGITS: usize = 5;
+
+    let mut bytes = Vec::with_capacity(512);
+    serde_json::to_writer(&mut bytes, content).expect("the model's types serialize");
+    if str::from_utf8(&bytes).is_ok_and(|text| text.contains(PREFIX)) {
+        for start in PREFIX.len()..bytes.len() {
+            let (before, rest) = bytes.split_at_mut(start);
+            if before.ends_with(PREFIX.as_bytes()) {
+                let digits = rest.iter().take_while(|c| c.is_ascii_digit()).count();
+                if digits >= FEWEST_DIGITS {
+                    rest[..digits].fill(b'x');
+                }
+            }
+        }
+    }
+    bytes.as_slice().into()
+}
+
+/// Topics are stored, so this is FNV-1a, which no release of a library can change.
+fn topic<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> u64 {
+    let bytes = parts.into_iter().flatten();
+    bytes.fold(0xCBF2_9CE4_8422_2325, |hash, byte| {
+        (hash ^ u64::from(*byte)).wrapping_mul(0x0100_0000_01B3)
+    })
+}

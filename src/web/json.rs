@@ -1,1 +1,0 @@
-//! JSON read into types, with errors that name the member.
