@@ -9,6 +9,7 @@ use http::request::Parts;
 use http::{HeaderValue, StatusCode};
 
 use crate::config::auth::ClientSettings;
+use crate::model::Identity;
 use crate::web::Problem;
 
 /// The sender of a request, as the listener's guard established it. Cheap to clone.
@@ -33,7 +34,9 @@ struct Rights {
 }
 
 struct Targets {
-    ues: Patterns,
+    external_ids: Patterns,
+    /// MSISDNs and addresses. Kept apart, or `4917*` would also admit `4917@any.domain`.
+    numbers: Patterns,
     groups: Patterns,
 }
 
@@ -41,10 +44,7 @@ impl Register {
     pub(super) fn new(clients: &[ClientSettings]) -> Self {
         let rights = |client: &ClientSettings| Rights {
             apis: client.apis.clone(),
-            targets: (client.ues.is_some() || client.groups.is_some()).then(|| Targets {
-                ues: Patterns::new(client.ues.iter().flatten()),
-                groups: Patterns::new(client.groups.iter().flatten()),
-            }),
+            targets: Targets::of(client),
             originators: Patterns::new(&client.originators),
             socket_openers: Patterns::new(&client.socket_openers),
         };
@@ -54,6 +54,22 @@ impl Register {
                 .map(|client| (client.id.clone(), rights(client)))
                 .collect(),
         )
+    }
+}
+
+impl Targets {
+    /// `None` if the client may target anything.
+    fn of(client: &ClientSettings) -> Option<Self> {
+        let ues = || client.ues.iter().flatten();
+        let numbers: Vec<String> = ues()
+            .filter(|ue| !ue.contains('@'))
+            .map(|ue| ue.trim_start_matches('+').to_ascii_lowercase())
+            .collect();
+        (client.ues.is_some() || client.groups.is_some()).then(|| Self {
+            external_ids: Patterns::new(ues().filter(|ue| ue.contains('@') || *ue == "*")),
+            numbers: Patterns::new(&numbers),
+            groups: Patterns::new(client.groups.iter().flatten()),
+        })
     }
 }
 
@@ -100,6 +116,19 @@ impl Caller {
         })
     }
 
+    pub fn may_target(&self, identity: &Identity) -> Result<(), Problem> {
+        self.check_targets(
+            "this UE: it is not among the client's ues",
+            |targets| match identity {
+                Identity::ExternalId(id) => targets.external_ids.matches(id),
+                Identity::Msisdn(number) => targets.numbers.matches(number.digits()),
+                address => targets
+                    .numbers
+                    .matches(&address.to_string().to_ascii_lowercase()),
+            },
+        )
+    }
+
     pub fn may_target_group(&self, id: &str) -> Result<(), Problem> {
         self.check_targets(
             "this group: it is not among the client's groups",
@@ -110,7 +139,7 @@ impl Caller {
     /// May it make a request that names no UE, such as one for an area?
     pub fn may_target_any(&self) -> Result<(), Problem> {
         self.check_targets("every UE: it is limited to its ues and groups", |targets| {
-            targets.ues.match_everything()
+            targets.numbers.match_everything()
         })
     }
 
@@ -222,6 +251,7 @@ mod tests {
                 { id = "af1", originators = ["Cmeter*"], socket_openers = ["edge"] },
                 { id = "af2", apis = ["capif-events"], groups = ["*@af2.example"] },
                 { id = "af3", ues = ["*"] },
+                { id = "af4", ues = ["+4917*", "*@af4.example"] },
             ]"#,
         )
         .unwrap();
@@ -279,6 +309,25 @@ mod tests {
                 .may_target_group("g@af3.example")
                 .is_err()
         );
+    }
+
+    #[test]
+    fn a_pattern_admits_only_its_own_kind_of_identity() {
+        for (gpsi, expected) in [
+            ("msisdn-491701", true),
+            ("msisdn-+491701", true),
+            ("msisdn-491801", false),
+            ("extid-ue@af4.example", true),
+            ("extid-4917@af1.example", false),
+        ] {
+            let identity = Identity::from_gpsi(gpsi).unwrap();
+            assert_eq!(
+                caller("af4", None).may_target(&identity).is_ok(),
+                expected,
+                "{gpsi}"
+            );
+            assert!(caller("af3", None).may_target(&identity).is_ok());
+        }
     }
 
     #[test]

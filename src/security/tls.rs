@@ -43,6 +43,10 @@ impl TlsError {
 
 const HAS_VERSIONS: &str = "the provider supports TLS 1.2 and 1.3";
 
+#[expect(
+    deprecated,
+    reason = "ring lacks post-quantum key exchange; it is the one provider that we build"
+)]
 fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }

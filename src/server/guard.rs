@@ -1,0 +1,222 @@
+//! The one way from a connection to a route: every request of both listeners passes here.
+
+use std::convert::Infallible;
+use std::panic::AssertUnwindSafe;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll, ready};
+use std::time::Instant;
+
+use axum::Router;
+use axum::body::Body;
+use axum::response::{IntoResponse, Response};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use http::header::{CONNECTION, RETRY_AFTER};
+use http::request::Parts;
+use http::{HeaderValue, Method, Request, StatusCode, Version};
+use hyper::body::{Body as _, Incoming};
+use tokio_util::task::TaskTracker;
+use tower::Service;
+
+use super::link::Link;
+use super::refusal;
+use super::rules::{Rules, SharedRules, Side};
+use crate::api::{common::normalize_path, onem2m};
+use crate::security::rate::{Account, RateLimiter};
+use crate::security::{Area, Caller, browser};
+use crate::web::Problem;
+
+/// Requests at once on one HTTP/2 connection.
+pub const STREAMS: u32 = 1024;
+
+pub struct Guard {
+    pub side: Side,
+    pub rules: SharedRules,
+    routes: Router,
+    rates: RateLimiter,
+    /// The requests under way that may change state.
+    changes: TaskTracker,
+}
+
+impl Guard {
+    pub fn new(side: Side, rules: SharedRules, routes: Router, changes: TaskTracker) -> Self {
+        // This turns each handler into its service once, and not for every request.
+        let routes = routes.with_state(());
+        Self {
+            side,
+            rules,
+            routes,
+            rates: RateLimiter::default(),
+            changes,
+        }
+    }
+
+    pub fn answer(self: &Arc<Self>, link: &Arc<Link>, request: Request<Incoming>) -> Answer {
+        let change = (!request.method().is_safe()).then(|| self.changes.token());
+        let (guard, exchange) = (self.clone(), link.handle_request());
+        Answer {
+            must_finish: change.is_some(),
+            work: Some(Box::pin(async move {
+                let _change = change;
+                let work = AssertUnwindSafe(guard.pass(&exchange.0, request)).catch_unwind();
+                work.await.unwrap_or_else(|_| {
+                    tracing::error!("a request's handler panicked");
+                    let detail = "the server failed; its log has the cause";
+                    Problem::new(StatusCode::INTERNAL_SERVER_ERROR, detail).into_response()
+                })
+            })),
+        }
+    }
+
+    async fn pass(&self, link: &Link, mut request: Request<Incoming>) -> Response {
+        let rules = self.rules.load_full();
+        let mut onem2m_headers = None;
+        if self.side == Side::Public {
+            normalize_path(&rules.settings, &mut request);
+            let rest = request.uri().path().strip_prefix("/onem2m");
+            if rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('/')) {
+                onem2m_headers = Some(request.headers().clone());
+            }
+        }
+        let (mut head, body) = request.into_parts();
+        let is_http1 = head.version < Version::HTTP_2;
+        let (is_head, has_body) = (head.method == Method::HEAD, !body.is_end_stream());
+
+        let mut must_close = link.is_surplus;
+        let mut response = match self.admit(&rules, link, &head).await {
+            Ok(caller) => {
+                head.extensions.insert(caller);
+                head.extensions
+                    .insert(rules.entrance(self.side).site.clone());
+                // A long poll must not keep replaced rules alive.
+                drop(rules);
+                let Ok(response) = self
+                    .routes
+                    .clone()
+                    .call(Request::from_parts(head, body))
+                    .await;
+                response
+            }
+            Err(problem) => {
+                let (peer, status) = (link.peer, problem.status().as_u16());
+                tracing::debug!(%peer, status, detail = ?problem.detail(), "request refused");
+                must_close |= has_body && !Box::pin(refusal::skip_body(&head, body)).await;
+                problem.into_response()
+            }
+        };
+
+        let is_refusal = response.status().as_u16() >= 400;
+        link.has_unread_body
+            .store(is_refusal && is_http1 && has_body, Relaxed);
+        if is_refusal {
+            must_close |= matches!(response.status().as_u16(), 408 | 413);
+            response = Box::pin(refusal::as_problem(response)).await;
+            if let Some(headers) = &onem2m_headers {
+                response = onem2m::reword(headers, response);
+            }
+            if must_close && is_http1 {
+                response
+                    .headers_mut()
+                    .insert(CONNECTION, HeaderValue::from_static("close"));
+            }
+            if is_head {
+                *response.body_mut() = Body::empty();
+            }
+        }
+        response
+    }
+
+    async fn admit(&self, rules: &Rules, link: &Link, head: &Parts) -> Result<Caller, Problem> {
+        let (limits, internal) = (&rules.settings.limits, &rules.settings.internal);
+        if link.is_surplus {
+            let detail = format!(
+                "{} connections are open (limits.connections)",
+                limits.connections
+            );
+            return Err(try_later(StatusCode::SERVICE_UNAVAILABLE, detail));
+        }
+        // Handlers of streams that the client has reset run on, and HTTP/2 no longer counts them.
+        if link.requests() > 2 * STREAMS as usize {
+            let detail = "too many requests of this connection are under way".into();
+            return Err(try_later(StatusCode::TOO_MANY_REQUESTS, detail));
+        }
+        if self.side == Side::Public {
+            let caller = rules
+                .clients
+                .authenticate(&head.headers, &link.certificate)
+                .await;
+            let account = match caller.as_ref().ok().and_then(Caller::client) {
+                Some(client) => Account::Client(client.into()),
+                None => Account::address(link.peer.ip()),
+            };
+            self.charge(account, limits.request_rate, "limits.request_rate")?;
+            return caller;
+        }
+        let area = Area::of(head.uri.path());
+        if matches!(area, Area::Producers | Area::Operators) {
+            browser::check_origin(head)?;
+            // A page under a rebound name has no credentials, and could not verify our certificate.
+            if !internal.is_closed() && internal.tls.is_none() {
+                browser::check_host(head, &internal.hosts)?;
+            }
+        }
+        rules.staff.admit(area, &head.headers, &link.certificate)?;
+        let account = match area {
+            Area::Producers => Account::Producers,
+            // Not yet authenticated, so it must not use up what the producers have.
+            Area::CoreCallbacks => Account::address(link.peer.ip()),
+            Area::Health | Area::Operators => return Ok(Caller::UNRESTRICTED),
+        };
+        self.charge(
+            account,
+            limits.intake_request_rate,
+            "limits.intake_request_rate",
+        )?;
+        Ok(Caller::UNRESTRICTED)
+    }
+
+    fn charge(&self, account: Account, rate: u32, key: &str) -> Result<(), Problem> {
+        if self.rates.admits(account, rate, Instant::now()) {
+            return Ok(());
+        }
+        let detail = format!("more than {rate} requests a second ({key})");
+        Err(try_later(StatusCode::TOO_MANY_REQUESTS, detail))
+    }
+}
+
+fn try_later(status: StatusCode, detail: String) -> Problem {
+    Problem::new(status, detail).with_header(RETRY_AFTER, HeaderValue::from(1))
+}
+
+/// hyper drops this when the client hangs up. That ends a waiting GET, as it should, but would
+/// leave a change half made: such a handler moves to a task of its own, and only then.
+pub struct Answer {
+    work: Option<BoxFuture<'static, Response>>,
+    must_finish: bool,
+}
+
+impl Future for Answer {
+    type Output = Result<Response, Infallible>;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        let work = self
+            .work
+            .as_mut()
+            .expect("a future is not polled after its end");
+        let response = ready!(work.as_mut().poll(context));
+        self.work = None;
+        Poll::Ready(Ok(response))
+    }
+}
+
+impl Drop for Answer {
+    fn drop(&mut self) {
+        if let Some(work) = self.work.take().filter(|_| self.must_finish)
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            runtime.spawn(work);
+        }
+    }
+}

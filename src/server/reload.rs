@@ -1,0 +1,155 @@
+//! Changes to a running daemon: new settings, renewed certificates, rotated signing keys.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use tokio::sync::mpsc;
+
+use super::log;
+use super::rules::{Rules, SharedRules};
+use crate::config::{Faults, Settings, SharedSettings};
+use crate::transport::callback::CallbackClient;
+
+/// The one task that replaces settings and rules, so that two changes never cross.
+pub struct Keeper {
+    pub settings: SharedSettings,
+    pub rules: SharedRules,
+    pub callbacks: CallbackClient,
+    /// As the files were before the rules in force were made from them.
+    pub certificates: Certificates,
+}
+
+impl Keeper {
+    pub async fn run(mut self, mut reloads: mpsc::Receiver<Result<Settings, Faults>>) {
+        loop {
+            let rules = self.rules.load_full();
+            tokio::select! {
+                () = rules.clients.follow_keys() => {}
+                () = self.renew_certificates(&rules.settings) => {}
+                loaded = reloads.recv() => match loaded {
+                    Some(loaded) => self.reload(loaded),
+                    None => return,
+                },
+            }
+        }
+    }
+
+    fn reload(&mut self, loaded: Result<Settings, Faults>) {
+        let outcome = loaded.and_then(|mut settings| {
+            let kept = keep_fixed(&self.settings.load(), &mut settings);
+            if !kept.is_empty() {
+                tracing::warn!(keys = ?kept, "these changes take effect only after a restart");
+            }
+            // The mix must be sound too: a file may open the door and move to loopback at once.
+            let faults = settings.check();
+            if !faults.is_empty() {
+                return Err(faults);
+            }
+            self.apply(Arc::new(settings))
+        });
+        match outcome {
+            Ok(()) => {
+                let settings = self.settings.load();
+                tracing::info!("settings reloaded");
+                log::set_level(settings.log.level);
+                super::warn_of_open_doors(&settings);
+            }
+            Err(faults) => {
+                tracing::error!(faults = ?faults.to_string(), "reload failed; the old settings stay");
+            }
+        }
+    }
+
+    /// Ends once the files have changed and were taken up.
+    async fn renew_certificates(&mut self, settings: &Arc<Settings>) {
+        loop {
+            tokio::time::sleep(settings.server.certificate_refresh.0).await;
+            let found = Certificates::read(settings);
+            if found == self.certificates {
+                continue;
+            }
+            // A renewal that is half written fails here, and is tried again when its rest comes.
+            self.certificates = found;
+            match self.apply(settings.clone()) {
+                Ok(()) => return tracing::info!("certificates renewed"),
+                Err(faults) => tracing::error!(
+                    faults = ?faults.to_string(),
+                    "cannot use the changed certificates; the old ones stay"
+                ),
+            }
+        }
+    }
+
+    /// All or nothing.
+    fn apply(&mut self, settings: Arc<Settings>) -> Result<(), Faults> {
+        let certificates = Certificates::read(&settings);
+        let rules = Rules::new(settings.clone(), Some(&self.rules.load()))?;
+        self.callbacks
+            .reload(&settings)
+            .map_err(|error| Faults(vec![("delivery.callback".into(), error.to_string())]))?;
+        self.certificates = certificates;
+        self.settings.store(settings);
+        self.rules.store(Arc::new(rules));
+        Ok(())
+    }
+}
+
+/// A digest of each PEM file in use. Contents count, since a swapped link may keep size and time.
+#[derive(PartialEq)]
+pub struct Certificates(Vec<Option<Vec<u8>>>);
+
+impl Certificates {
+    pub fn read(settings: &Settings) -> Self {
+        let listeners = settings.server.tls.iter().chain(&settings.internal.tls);
+        let callback = &settings.delivery.callback.tls;
+        let digest = |path: &PathBuf| {
+            let content = std::fs::read(path).ok()?;
+            Some(
+                ring::digest::digest(&ring::digest::SHA256, &content)
+                    .as_ref()
+                    .to_vec(),
+            )
+        };
+        let paths = listeners
+            .flat_map(|tls| [Some(&tls.cert), Some(&tls.key), tls.client_ca.as_ref()])
+            .chain([&callback.ca, &callback.cert, &callback.key].map(Option::as_ref));
+        Self(paths.flatten().map(digest).collect())
+    }
+}
+
+/// Puts back what only a restart can change, and names what differed.
+fn keep_fixed(running: &Settings, new: &mut Settings) -> Vec<&'static str> {
+    // Port 0 asks for any port, and the one that we have will do.
+    for (bound, listen) in [
+        (running.server.listen, &mut new.server.listen),
+        (running.internal.listen, &mut new.internal.listen),
+    ] {
+        if listen.port() == 0 {
+            listen.set_port(bound.port());
+        }
+    }
+    let mut kept = Vec::new();
+    macro_rules! keep {
+        ($($name:ident).+) => {
+            if new.$($name).+ != running.$($name).+ {
+                new.$($name).+.clone_from(&running.$($name).+);
+                kept.push(stringify!($($name).+));
+            }
+        };
+    }
+    keep!(server.listen);
+    keep!(internal.listen);
+    // The links that were handed out name the scheme.
+    if new.server.tls.is_some() != running.server.tls.is_some() {
+        keep!(server.tls);
+    }
+    if new.internal.tls.is_some() != running.internal.tls.is_some() {
+        keep!(internal.tls);
+    }
+    keep!(log.format);
+    keep!(store);
+    keep!(network);
+    keep!(onem2m.cse_id);
+    keep!(onem2m.cse_name);
+    kept
+}
