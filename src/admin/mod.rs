@@ -1,1 +1,5 @@
-//! The operator's side: health, metrics, the admin API and the console.
+//! What operators see and do, on the internal listener.
+
+mod content;
+
+pub use content::Content;

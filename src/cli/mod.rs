@@ -1,5 +1,110 @@
-//! The command line.
+//! The command line. Each command has a file with its `Arguments` and its `run`.
 
-pub fn run() -> std::process::ExitCode {
-    std::process::ExitCode::FAILURE
+mod backup;
+mod check_config;
+mod demo;
+mod emit;
+mod health;
+mod listen;
+mod remote;
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand};
+
+use crate::config::{Faults, Settings, load};
+
+/// A durable notification server for 3GPP T8, CAPIF, SEAL and oneM2M subscriptions.
+///
+/// With no command it serves. Try `notifd demo` first.
+#[derive(Parser)]
+#[command(name = "notifd", version, args_conflicts_with_subcommands = true)]
+#[command(
+    after_help = "Exit status: 0 on success, 1 on failure, 2 for wrong arguments or settings."
+)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    config: ConfigFile,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the daemon. SIGHUP reloads the settings; SIGTERM drains and stops
+    Serve(ConfigFile),
+    /// Check the settings, and name every fault
+    CheckConfig(check_config::Arguments),
+    /// Show a callback, a fallback to WebSocket and a retransmission, on a temporary server
+    Demo,
+    /// Receive notifications, and print each as a line of JSON
+    Listen(listen::Arguments),
+    /// Send events to the intake
+    Emit(emit::Arguments),
+    /// Copy the store consistently while the daemon runs
+    Backup(backup::Arguments),
+    /// Ask the daemon whether it is ready
+    Health(health::Arguments),
+}
+
+#[derive(Args)]
+struct ConfigFile {
+    /// The daemon's settings, as TOML. Variables such as NOTIFD_SERVER__LISTEN override them
+    #[arg(
+        long = "config",
+        short = 'c',
+        value_name = "FILE",
+        env = "NOTIFD_CONFIG"
+    )]
+    path: Option<PathBuf>,
+}
+
+impl ConfigFile {
+    fn load(&self) -> Result<Settings, Faults> {
+        load::load(self.path.as_deref())
+    }
+}
+
+/// Why a command failed, in words for its user.
+type Failure = Box<dyn std::error::Error + Send + Sync>;
+
+/// Runs the command that the process was started with.
+pub fn run() -> ExitCode {
+    let Arguments { command, config } = Arguments::parse();
+    let outcome = match command.unwrap_or(Command::Serve(config)) {
+        Command::Serve(config) => return crate::server::serve(config.path),
+        Command::CheckConfig(arguments) => check_config::run(&arguments),
+        Command::Demo => block_on(demo::run()),
+        Command::Listen(arguments) => block_on(listen::run(arguments)),
+        Command::Emit(arguments) => block_on(emit::run(arguments)),
+        Command::Backup(arguments) => backup::run(&arguments),
+        Command::Health(arguments) => block_on(health::run(arguments)),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(faults) if faults.is::<Faults>() => {
+            eprintln!("{faults}");
+            ExitCode::from(2)
+        }
+        Err(failure) => {
+            eprintln!("notifd: {failure}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn block_on(command: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(command);
+    // A read of standard input cannot be cancelled, and must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
+}
+
+/// Writes a line of output. Unlike `println!` it does not panic when a pipe is closed.
+fn print(line: impl std::fmt::Display) -> Result<(), Failure> {
+    let written = writeln!(std::io::stdout().lock(), "{line}");
+    written.map_err(|error| format!("cannot write to standard output: {error}").into())
 }

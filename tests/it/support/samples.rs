@@ -62,4 +62,15 @@ impl Daemon {
         let reply = self.internal().post(INTAKE).json(events).await;
         reply.expect(202).json()
     }
+
+    /// Creates a SEAL PULL channel for the requestor `ue1`, with one VAL cluster.
+    pub async fn pull_channel(&self) -> Value {
+        let request = self.public().post("/seal-nm/v1/channels").json(&json!({
+        "requestorIdentity": "ue1",
+        "channelType": "PULL",
+        "expiryTime": 3600,
+        "valIdClusterList": [{"valUserIdentity": "u", "valServiceId": "s", "valApplicationId": "a"}],
+    }));
+        request.await.expect(200).json()
+    }
 }

@@ -1,0 +1,113 @@
+//! `notifd listen`: a reference subscriber.
+//!
+//! A notification is confirmed only after it has been written out, so none is lost if this
+//! process dies.
+
+pub mod callback;
+mod output;
+mod pull;
+pub mod websocket;
+
+use std::num::NonZeroU64;
+use std::time::Duration;
+
+use http::Uri;
+use serde::de::DeserializeOwned;
+use serde::de::value::{Error, StrDeserializer};
+
+use self::output::Output;
+use super::Failure;
+use super::remote::{Credentials, Remote};
+use crate::config::Span;
+use crate::delivery::SequenceForm;
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  notifd listen http://127.0.0.1:9000
+  notifd listen \"$WEBSOCKET_URI\"
+  notifd listen \"$SEAL_NOTIFICATION_URL\" --requestor ue1")]
+pub struct Arguments {
+    /// A ws:// or wss:// URI to connect to, an http:// address to serve callbacks on, or the
+    /// notificationUrl of a SEAL PULL channel
+    uri: Uri,
+    /// Exit after this many notifications
+    #[arg(long)]
+    count: Option<NonZeroU64>,
+    /// For how long a repeated notification is dropped as a duplicate
+    #[arg(long, value_name = "DURATION", default_value = "60s", value_parser = setting::<Span>)]
+    duplicate_interval: Span,
+    /// WebSocket: the server's form of sequence numbers: decimal, four-digit or binary
+    #[arg(long, value_name = "FORM", default_value = "decimal", value_parser = setting::<SequenceForm>)]
+    sequence: SequenceForm,
+    /// WebSocket: the time between pings. After two without an answer it reconnects
+    #[arg(long, value_name = "DURATION", default_value = "20s", value_parser = interval)]
+    ping_interval: Duration,
+    /// SEAL: the requestor identity that created the channel
+    #[arg(long, value_name = "IDENTITY")]
+    requestor: Option<String>,
+    /// SEAL: the cursor of the last message that was dealt with
+    #[arg(
+        long,
+        value_name = "CURSOR",
+        default_value_t = 0,
+        requires = "requestor"
+    )]
+    after: u64,
+    #[command(flatten)]
+    credentials: Credentials,
+}
+
+/// Reads an argument as the settings file would.
+fn setting<T: DeserializeOwned>(text: &str) -> Result<T, Error> {
+    T::deserialize(StrDeserializer::new(text))
+}
+
+fn interval(text: &str) -> Result<Duration, Failure> {
+    match setting(text)? {
+        Span(Duration::ZERO) => Err("expected a duration above zero".into()),
+        Span(interval) => Ok(interval),
+    }
+}
+
+pub async fn run(arguments: Arguments) -> Result<(), Failure> {
+    let uri = &arguments.uri;
+    let mut output = Output::new(arguments.count, arguments.duplicate_interval.0);
+    let remote = Remote::new(arguments.credentials, uri)?;
+
+    match (uri.scheme_str(), &arguments.requestor) {
+        (Some("ws" | "wss"), None) => {
+            let subscriber = websocket::Subscriber {
+                remote: &remote,
+                uri,
+                form: arguments.sequence,
+                ping_interval: arguments.ping_interval,
+            };
+            subscriber.listen(&mut output).await
+        }
+        (Some("http" | "https"), Some(requestor)) => {
+            pull::listen(&remote, uri, requestor, arguments.after, &mut output).await
+        }
+        (_, None) if uri.path().contains("/seal-nm/") => {
+            Err("a SEAL notification URL needs --requestor".into())
+        }
+        (Some("http"), None) => callback::listen(uri, &mut output).await,
+        (_, Some(_)) => Err("--requestor goes with an http:// or https:// URL".into()),
+        _ => Err("expected a URI that begins with ws://, wss:// or http://".into()),
+    }
+}
+
+/// The growing pause between attempts to reach the server again.
+#[derive(Default)]
+struct Backoff {
+    failures: u32,
+}
+
+impl Backoff {
+    async fn wait(&mut self, cause: impl std::fmt::Display) {
+        eprintln!("{cause}; trying again");
+        let longest = Duration::from_millis(200 << self.failures.min(5));
+        self.failures = self.failures.saturating_add(1);
+        // Jitter keeps the listeners of a restarted server from returning all at once.
+        tokio::time::sleep(longest.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
+    }
+}

@@ -1,0 +1,238 @@
+//! How the commands reach a daemon.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{AUTHORIZATION, CONTENT_TYPE, HOST, RETRY_AFTER};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
+use http_body_util::{BodyExt, Full, Limited};
+use hyper_util::rt::TokioIo;
+use serde::Deserialize;
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::TlsConnector;
+use tokio_util::either::Either;
+
+use super::{ConfigFile, Failure};
+use crate::config::Span;
+use crate::config::delivery::ClientTlsSettings;
+use crate::security::tls;
+
+pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
+/// Well above the default `seal.poll_timeout`.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(300);
+/// The most that `delivery.max_batch_size` can be, with room for base64.
+pub const MAX_BODY: usize = 1 << 29;
+
+pub type Connection = Either<TcpStream, tokio_rustls::client::TlsStream<TcpStream>>;
+
+#[derive(Default, clap::Args)]
+#[command(next_help_heading = "Credentials")]
+pub struct Credentials {
+    /// A bearer token
+    #[arg(long, env = "NOTIFD_TOKEN", hide_env_values = true)]
+    token: Option<String>,
+    /// PEM certificates to trust in place of the system's
+    #[arg(long, value_name = "FILE")]
+    ca: Option<PathBuf>,
+    /// A PEM client certificate
+    #[arg(long, value_name = "FILE", requires = "key")]
+    cert: Option<PathBuf>,
+    /// The key of --cert
+    #[arg(long, value_name = "FILE", requires = "cert")]
+    key: Option<PathBuf>,
+}
+
+/// The daemon's internal listener, given outright or found in its settings.
+#[derive(clap::Args)]
+pub struct Internal {
+    /// The internal listener, such as http://127.0.0.1:8081 [default: internal.listen of the
+    /// settings, with their token]
+    #[arg(long)]
+    url: Option<String>,
+    #[command(flatten)]
+    config: ConfigFile,
+    #[command(flatten)]
+    credentials: Credentials,
+}
+
+impl Internal {
+    /// Gives the listener's root, without a trailing slash. The token in the settings goes only to
+    /// the address in the settings.
+    pub fn resolve(mut self) -> Result<(Remote, String), Failure> {
+        let root = match self.url {
+            Some(url) => url.trim_end_matches('/').to_owned(),
+            None => {
+                let internal = self.config.load()?.internal;
+                let token = internal.intake_token.or(internal.token);
+                let token = token.map(|token| token.reveal().to_owned());
+                self.credentials.token = self.credentials.token.or(token);
+                let mut address = internal.listen;
+                address.set_ip(match address.ip() {
+                    IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
+                    IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
+                    ip => ip,
+                });
+                match internal.tls {
+                    Some(_) => format!("https://{address}"),
+                    None => format!("http://{address}"),
+                }
+            }
+        };
+        let uri = root.parse().ok();
+        let uri = uri.filter(|uri: &Uri| matches!(uri.scheme_str(), Some("http" | "https")));
+        let uri = uri.ok_or("--url: expected a URL such as http://127.0.0.1:8081")?;
+        Ok((Remote::new(self.credentials, &uri)?, root))
+    }
+}
+
+/// A client with its credentials. Each request has a connection of its own.
+#[derive(Default)]
+pub struct Remote {
+    pub headers: HeaderMap,
+    tls: Option<TlsConnector>,
+}
+
+impl Remote {
+    /// It speaks TLS if the scheme of `uri` says so.
+    pub fn new(credentials: Credentials, uri: &Uri) -> Result<Self, Failure> {
+        let Credentials {
+            token,
+            ca,
+            cert,
+            key,
+        } = credentials;
+        let mut remote = Self::default();
+        if let Some(token) = token {
+            let value = HeaderValue::try_from(format!("Bearer {}", token.trim()));
+            let value = value.map_err(|_| "--token: expected printable characters")?;
+            remote.headers.insert(AUTHORIZATION, value);
+        }
+        if matches!(uri.scheme_str(), Some("https" | "wss")) {
+            let config = tls::client_config(&ClientTlsSettings { ca, cert, key });
+            remote.tls = Some(Arc::new(config.map_err(|error| format!("--{error}"))?).into());
+        }
+        Ok(remote)
+    }
+
+    pub async fn connect(&self, uri: &Uri) -> Result<Connection, Failure> {
+        let host = uri.host().ok_or("the URI has no host")?;
+        let default_port = if self.tls.is_some() { 443 } else { 80 };
+        let port = uri.port_u16().unwrap_or(default_port);
+        let connecting = async {
+            let host = host.trim_matches(['[', ']']);
+            let stream = TcpStream::connect((host, port)).await?;
+            stream.set_nodelay(true)?;
+            Ok::<_, Failure>(match &self.tls {
+                Some(tls) => Either::Right(tls.connect(host.to_owned().try_into()?, stream).await?),
+                None => Either::Left(stream),
+            })
+        };
+        let connection = timeout(CONNECT_TIMEOUT, connecting).await;
+        let connection = connection.unwrap_or_else(|_| Err("timed out".into()));
+        connection.map_err(|error| format!("cannot connect to {host}:{port}: {error}").into())
+    }
+
+    pub async fn get(&self, url: &str) -> Result<Answer, Failure> {
+        self.send(Method::GET, url, Bytes::new()).await
+    }
+
+    pub async fn post(&self, url: &str, json: impl Into<Bytes>) -> Result<Answer, Failure> {
+        self.send(Method::POST, url, json.into()).await
+    }
+
+    async fn send(&self, method: Method, url: &str, json: Bytes) -> Result<Answer, Failure> {
+        let uri: Uri = url.parse()?;
+        let connection = TokioIo::new(self.connect(&uri).await?);
+        let mut request = http::Request::builder()
+            .method(method)
+            .uri(uri.path_and_query().map_or("/", |path| path.as_str()))
+            .header(HOST, uri.authority().map_or("", |host| host.as_str()));
+        if !json.is_empty() {
+            request = request.header(CONTENT_TYPE, "application/json");
+        }
+        let mut request = request.body(Full::new(json))?;
+        request.headers_mut().extend(self.headers.clone());
+        let exchange = async {
+            let (mut sender, connection) =
+                hyper::client::conn::http1::handshake(connection).await?;
+            // Its failure comes back as that of the request.
+            tokio::spawn(connection);
+            let (head, body) = sender.send_request(request).await?.into_parts();
+            Ok::<_, Failure>(Answer {
+                status: head.status,
+                headers: head.headers,
+                body: Limited::new(body, MAX_BODY).collect().await?.to_bytes(),
+            })
+        };
+        match timeout(ANSWER_TIMEOUT, exchange).await {
+            Ok(Ok(answer)) => Ok(answer),
+            Ok(Err(error)) => Err(match error.source() {
+                Some(cause) => format!("no answer came: {error}: {cause}").into(),
+                None => format!("no answer came: {error}").into(),
+            }),
+            Err(_) => Err(format!("no answer came within {}", Span(ANSWER_TIMEOUT)).into()),
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Answer {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+}
+
+/// What the commands use of a `ProblemDetails`.
+#[derive(Default, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Complaint {
+    pub detail: String,
+    pub invalid_params: Vec<Invalid>,
+}
+
+#[derive(Deserialize)]
+pub struct Invalid {
+    pub param: String,
+    pub reason: String,
+}
+
+impl Answer {
+    /// The body of a 2xx; for any other status, what the server said.
+    pub fn success(self) -> Result<Bytes, Failure> {
+        if self.status.is_success() {
+            Ok(self.body)
+        } else {
+            Err(self.to_string().into())
+        }
+    }
+
+    /// Empty if the body is something else, such as a proxy's page.
+    pub fn complaint(&self) -> Complaint {
+        serde_json::from_slice(&self.body).unwrap_or_default()
+    }
+
+    /// Whether the same request may succeed later.
+    pub fn is_temporary(&self) -> bool {
+        self.status.is_server_error() || matches!(self.status.as_u16(), 408 | 429)
+    }
+
+    pub fn retry_after(&self) -> Option<Duration> {
+        let seconds: u64 = self.headers.get(RETRY_AFTER)?.to_str().ok()?.parse().ok()?;
+        Some(Duration::from_secs(seconds.min(60)))
+    }
+}
+
+impl fmt::Display for Answer {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "the server answered {}", self.status)?;
+        match self.complaint().detail.as_str() {
+            "" => Ok(()),
+            detail => write!(formatter, ": {detail}"),
+        }
+    }
+}
