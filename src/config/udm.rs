@@ -1,13 +1,112 @@
 //! The UDM of a 5G core.
 
+use http::Uri;
 use serde::{Deserialize, Serialize};
 
-use super::Faults;
+use super::delivery::ClientTlsSettings;
+use super::{Faults, Secret, Span};
 
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct UdmSettings {
+    /// What precedes `/nudm-ee/v1` and `/nudm-pp/v1`. Required.
+    pub api_root: String,
+    /// Where the UDM and the AMF reach the internal listener, if not at its own address.
+    pub callback_root: Option<String>,
+    pub timeout: Span,
+    /// How often a quiet connection is probed.
+    pub ping_interval: Span,
+    /// For the UDM and the token endpoint alike.
+    pub tls: ClientTlsSettings,
+    pub oauth: Option<OauthSettings>,
+}
+
+/// The client credentials grant, as an NRF offers it (TS 29.510, Nnrf_AccessToken).
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct UdmSettings {}
+pub struct OauthSettings {
+    /// Required.
+    pub token_url: String,
+    /// The UUID by which the NRF knows us. Required.
+    pub nf_instance_id: String,
+    /// For a token endpoint that wants a password (RFC 6749, 2.3.1) and not a certificate.
+    pub client_secret: Option<Secret>,
+}
+
+impl Default for UdmSettings {
+    fn default() -> Self {
+        Self {
+            api_root: String::new(),
+            callback_root: None,
+            timeout: Span::seconds(5),
+            ping_interval: Span::seconds(30),
+            tls: ClientTlsSettings::default(),
+            oauth: None,
+        }
+    }
+}
 
 impl UdmSettings {
-    pub(super) fn check(&self, _faults: &mut Faults) {}
+    pub(super) fn check(&self, faults: &mut Faults) {
+        check_url("network.udm.api_root", &self.api_root, faults);
+        if let Some(root) = &self.callback_root {
+            check_url("network.udm.callback_root", root, faults);
+        }
+        faults.positive("network.udm.timeout", self.timeout);
+        faults.positive("network.udm.ping_interval", self.ping_interval);
+        self.tls.check("network.udm.tls", faults);
+        if let Some(oauth) = &self.oauth {
+            check_url("network.udm.oauth.token_url", &oauth.token_url, faults);
+            faults.require(
+                is_uuid(&oauth.nf_instance_id),
+                "network.udm.oauth.nf_instance_id",
+                "expected a UUID",
+            );
+        }
+    }
+}
+
+fn check_url(key: &str, text: &str, faults: &mut Faults) {
+    let usable = text.parse::<Uri>().is_ok_and(|uri| {
+        matches!(uri.scheme_str(), Some("http" | "https"))
+            && uri.host().is_some_and(|host| !host.is_empty())
+    });
+    faults.require(
+        usable && !text.contains(['?', '#', '@']),
+        key,
+        "expected an http or https URL with no query or user name",
+    );
+}
+
+fn is_uuid(text: &str) -> bool {
+    text.split('-').map(str::len).eq([8, 4, 4, 4, 12])
+        && text.chars().all(|c| c == '-' || c.is_ascii_hexdigit())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_unusable_value_is_named() {
+        let settings: UdmSettings = toml::from_str(
+            r#"callback_root = "https://user@nef.example.com"
+               timeout = 0
+               oauth = { token_url = "ftp://nrf.example.com", nf_instance_id = "nef-1" }"#,
+        )
+        .unwrap();
+        let mut faults = Faults::default();
+        settings.check(&mut faults);
+        let keys: Vec<&str> = faults.0.iter().map(|(key, _)| &key[12..]).collect();
+        assert_eq!(
+            keys,
+            [
+                "api_root",
+                "callback_root",
+                "timeout",
+                "oauth.token_url",
+                "oauth.nf_instance_id"
+            ]
+        );
+    }
 }

@@ -1,1 +1,243 @@
-//! relay
+//! Delivery on behalf of another network function, for any API that has `websockNotifConfig`.
+
+mod resource;
+
+use std::sync::Arc;
+
+use axum::extract::{Path, RawQuery, State};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use http::header::LOCATION;
+use http::{HeaderMap, StatusCode};
+use schemars::JsonSchema;
+use serde::Serialize;
+
+pub use self::resource::ChannelResource;
+use super::Services;
+use super::common::habits;
+use crate::delivery::Message;
+use crate::subscription::{
+    Audience, Effect, Event, EventId, Format, Operation, Published, Rendering, Snapshot,
+};
+use crate::web::Problem;
+use crate::web::body::{Body, Verbatim};
+use crate::web::json::{self, Tolerance};
+use crate::web::root::{ApiRoot, PublicRoot};
+
+const API: &str = "relay";
+const CHANNELS: &str = "/relay/v1/channels";
+
+const PATCHABLE: [&str; 6] = [
+    "subscription",
+    "owner",
+    "notificationDestination",
+    "requestTestNotification",
+    "websockNotifConfig",
+    "policy",
+];
+
+pub fn routes(services: Arc<Services>) -> Router {
+    Router::new()
+        .route(CHANNELS, post(create))
+        .route(
+            &format!("{CHANNELS}/{{id}}"),
+            get(read).put(replace).patch(modify).delete(delete),
+        )
+        .route(&format!("{CHANNELS}/{{id}}/notifications"), post(notify))
+        .with_state(services)
+}
+
+pub fn formats() -> Vec<Arc<dyn Format>> {
+    vec![Arc::new(Unchanged)]
+}
+
+/// The relay queues only finished messages, and the engine sends those as they are.
+struct Unchanged;
+
+impl Format for Unchanged {
+    fn name(&self) -> &'static str {
+        API
+    }
+
+    fn render(&self, rendering: &Rendering<'_>) -> Message {
+        let item = &rendering.items[0];
+        Message::from_item(item).unwrap_or_else(|| Message::json(item.body.clone()))
+    }
+
+    fn merges(&self) -> bool {
+        false
+    }
+}
+
+/// A notification is on disk.
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "RelayAccepted")]
+pub struct Accepted {
+    /// Its `Idempotency-Key` was seen before, so it is not delivered again.
+    duplicate: bool,
+}
+
+async fn create(
+    State(services): State<Arc<Services>>,
+    ApiRoot(root): ApiRoot,
+    PublicRoot(public): PublicRoot,
+    headers: HeaderMap,
+    Body(body): Body,
+) -> Result<Response, Problem> {
+    let resource = habits::read(&services.settings.load(), &headers, &body)?;
+    let id = services.engine.new_id();
+    let resource = commit(&services, &public, &id, resource, None).await?;
+    let location = [(LOCATION, link(&root, &id))];
+    Ok((StatusCode::CREATED, location, shown(resource, &root, &id)).into_response())
+}
+
+async fn read(
+    State(services): State<Arc<Services>>,
+    ApiRoot(root): ApiRoot,
+    Path(id): Path<String>,
+) -> Result<Json<ChannelResource>, Problem> {
+    let channel = find_live(&services, &id).await?;
+    Ok(shown(stored(&channel)?, &root, &id))
+}
+
+async fn replace(
+    State(services): State<Arc<Services>>,
+    ApiRoot(root): ApiRoot,
+    PublicRoot(public): PublicRoot,
+    Path(id): Path<String>,
+    headers: HeaderMap,
+    Body(body): Body,
+) -> Result<Json<ChannelResource>, Problem> {
+    let channel = find(&services, &id).await?;
+    let resource = habits::read(&services.settings.load(), &headers, &body)?;
+    let resource = commit(&services, &public, &id, resource, Some(channel)).await?;
+    Ok(shown(resource, &root, &id))
+}
+
+async fn modify(
+    State(services): State<Arc<Services>>,
+    ApiRoot(root): ApiRoot,
+    PublicRoot(public): PublicRoot,
+    Path(id): Path<String>,
+    headers: HeaderMap,
+    Body(body): Body,
+) -> Result<Json<ChannelResource>, Problem> {
+    let channel = find(&services, &id).await?;
+    let settings = services.settings.load_full();
+    let patch = habits::parse(&settings, &headers, json::MERGE_PATCH, &body)?;
+    let current = serde_json::json!(stored(&channel)?);
+    let patched = json::apply_merge_patch(&current, &patch, &PATCHABLE)?;
+    let resource = json::read(&patched, Tolerance::of(&settings))?;
+    let resource = commit(&services, &public, &id, resource, Some(channel)).await?;
+    Ok(shown(resource, &root, &id))
+}
+
+/// With `?drain=true`, what is queued is still delivered: the way to follow a last notification.
+async fn delete(
+    State(services): State<Arc<Services>>,
+    Path(id): Path<String>,
+    RawQuery(query): RawQuery,
+) -> Result<StatusCode, Problem> {
+    find(&services, &id).await?;
+    // A misspelt request to drain must not drop the queue.
+    let operation = match query.as_deref().unwrap_or_default() {
+        "" | "drain=false" => Operation::Delete(id),
+        "drain=true" => Operation::End(id),
+        _ => {
+            return Err(Problem::invalid(
+                "drain",
+                "expected drain=true or drain=false, and no other parameter",
+            ));
+        }
+    };
+    services.engine.apply(vec![operation]).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+async fn notify(
+    State(services): State<Arc<Services>>,
+    Path(id): Path<String>,
+    content: Verbatim,
+) -> Result<(StatusCode, Json<Accepted>), Problem> {
+    find_live(&services, &id).await?;
+    let key = content.idempotency_key;
+    let event = Event {
+        id: key.map(|key| EventId::new(&format!("{API}/{id}"), key.as_bytes())),
+        audience: Audience::Subscription(id),
+        subjects: Default::default(),
+        effect: Effect::Report,
+        item: content.message.to_item(),
+    };
+    let applied = services
+        .engine
+        .apply(vec![Operation::Publish(event)])
+        .await?;
+    if applied.events == [Published::Matched(0)] {
+        return Err(no_channel());
+    }
+    let duplicate = applied.events == [Published::Duplicate];
+    Ok((StatusCode::ACCEPTED, Json(Accepted { duplicate })))
+}
+
+async fn commit(
+    services: &Services,
+    public_root: &str,
+    id: &str,
+    mut resource: ChannelResource,
+    current: Option<Snapshot>,
+) -> Result<ChannelResource, Problem> {
+    let change = match current {
+        None => Operation::Create(resource.define(services, public_root, id, None)?),
+        Some(current) => {
+            let previous = (&*current.definition, &stored(&current)?);
+            Operation::Update {
+                definition: resource.define(services, public_root, id, Some(previous))?,
+                revision: Some(current.revision),
+            }
+        }
+    };
+    let mut operations = vec![change];
+    if resource.request_test_notification == Some(true) {
+        operations.push(Operation::Test(id.to_owned()));
+    }
+    services.engine.apply(operations).await?;
+    Ok(resource)
+}
+
+/// Also a channel that has ended, whose receiver can be mended until it is drained.
+async fn find(services: &Services, id: &str) -> Result<Snapshot, Problem> {
+    let found = services.engine.get(id).await?;
+    found
+        .filter(|found| found.definition.api == API)
+        .ok_or_else(no_channel)
+}
+
+async fn find_live(services: &Services, id: &str) -> Result<Snapshot, Problem> {
+    let found = find(services, id).await?;
+    Some(found)
+        .filter(|found| found.ended.is_none())
+        .ok_or_else(no_channel)
+}
+
+fn no_channel() -> Problem {
+    Problem::not_found("there is no such relay channel; it may have ended or been deleted")
+}
+
+fn stored(channel: &Snapshot) -> Result<ChannelResource, Problem> {
+    serde_json::from_str(&channel.definition.document).map_err(|_| {
+        Problem::new(
+            StatusCode::INTERNAL_SERVER_ERROR,
+            "the stored relay channel is damaged",
+        )
+    })
+}
+
+fn link(root: &str, id: &str) -> String {
+    format!("{root}{CHANNELS}/{id}")
+}
+
+fn shown(mut resource: ChannelResource, root: &str, id: &str) -> Json<ChannelResource> {
+    resource.link = Some(link(root, id));
+    Json(resource)
+}

@@ -1,1 +1,43 @@
-//! seal
+//! The SEAL notification management server (TS 24.542).
+//!
+//! The standard names parameters in prose only, so the paths and JSON keys are our own profile.
+
+mod address;
+mod channel;
+mod management;
+mod payload;
+mod pull;
+mod request;
+mod val_server;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::routing::{get, post, put};
+
+use self::address::{CALLBACKS, CHANNELS, NOTIFICATIONS};
+use self::management::{create, delete, update};
+use super::Services;
+use crate::subscription::Format;
+
+const API: &str = "seal-nm";
+
+pub fn routes(services: Arc<Services>) -> Router {
+    Router::new()
+        .route(CHANNELS, post(create).put(update).delete(delete))
+        .route(&format!("{CHANNELS}/{{id}}"), put(update).delete(delete))
+        .route(
+            &format!("{CALLBACKS}/{{id}}/{{secret}}"),
+            post(val_server::accept),
+        )
+        // Any tail, since the requestor is checked before the URL.
+        .route(
+            &format!("{NOTIFICATIONS}/{{*tail}}"),
+            get(pull::poll).head(pull::refuse_head),
+        )
+        .with_state(services)
+}
+
+pub fn formats() -> Vec<Arc<dyn Format>> {
+    vec![Arc::new(payload::PayloadFormat)]
+}

@@ -1,0 +1,123 @@
+//! The requests of an SNM-C: their media types, and who makes them.
+
+use http::{HeaderMap, StatusCode, Uri};
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Value};
+
+use super::API;
+use super::channel::Name;
+use crate::config::Settings;
+use crate::model::schema::objects;
+use crate::security::Caller;
+use crate::web::json::{self, Tolerance};
+use crate::web::{InvalidParam, Problem};
+
+pub const CREATE: &str = "application/vnd.3gpp.seal-create-notification-channel-request";
+pub const UPDATE: &str = "application/vnd.3gpp.seal-update-notification-channel-request";
+pub const DELETE: &str = "application/vnd.3gpp.seal-delete-notification-channel-request";
+pub const PULL: &str = "application/vnd.3gpp.seal-pull-notification-message-request";
+
+const REQUESTOR: &str = "requestorIdentity";
+const CHANNEL: &str = "channelIdentifier";
+
+objects! {
+    Requestor {
+        required { identity "requestorIdentity": Name, }
+    }
+
+    Addressed {
+        required { channel "channelIdentifier": String, }
+    }
+}
+
+/// A request whose requestor is authorised, which is the first check of every procedure.
+pub struct Request {
+    pub requestor: Name,
+    members: Value,
+    tolerance: Tolerance,
+}
+
+impl Request {
+    /// The two identifiers may come in the query, since some HTTP stacks drop the body of a GET or
+    /// a DELETE.
+    pub fn authorized(
+        media_type: &str,
+        caller: &Caller,
+        uri: &Uri,
+        headers: &HeaderMap,
+        body: &[u8],
+        settings: &Settings,
+    ) -> Result<Self, Problem> {
+        let mut members = Value::Object(Map::new());
+        if !body.is_empty() {
+            require_media_type(headers, media_type)?;
+            members = json::parse(body, settings)?;
+        }
+        for name in [REQUESTOR, CHANNEL] {
+            if let Some(value) = query_parameter(uri, name)? {
+                supply(&mut members, name, value)?;
+            }
+        }
+        let tolerance = Tolerance::of(settings);
+        let requestor = json::read::<Requestor>(&members, tolerance)?.identity;
+        caller.authorize(API, &requestor)?;
+        Ok(Self {
+            requestor,
+            members,
+            tolerance,
+        })
+    }
+
+    pub fn read<T: DeserializeOwned>(&self) -> Result<T, Problem> {
+        json::read(&self.members, self.tolerance)
+    }
+
+    /// The channel that it names, in the path or as a parameter.
+    pub fn channel(&mut self, in_path: Option<String>) -> Result<String, Problem> {
+        if let Some(id) = in_path {
+            supply(&mut self.members, CHANNEL, id)?;
+        }
+        Ok(self.read::<Addressed>()?.channel)
+    }
+}
+
+/// Adds a member that came in the URL, unless the body contradicts it.
+fn supply(members: &mut Value, name: &str, value: String) -> Result<(), Problem> {
+    let Some(members) = members.as_object_mut() else {
+        return Err(Problem::invalid("", "expected an object"));
+    };
+    match members.get(name) {
+        Some(given) if !given.is_null() && *given != value => Err(Problem::invalid(
+            format_args!("/{name}"),
+            "differs from the one in the URL",
+        )),
+        _ => {
+            members.insert(name.into(), value.into());
+            Ok(())
+        }
+    }
+}
+
+pub fn query_parameter(uri: &Uri, name: &str) -> Result<Option<String>, Problem> {
+    let query = form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes());
+    let mut values = query.filter(|(key, _)| key == name).map(|(_, value)| value);
+    let first = values.next();
+    if values.any(|other| Some(&other) != first.as_ref()) {
+        return Err(Problem::invalid(name, "is given with different values"));
+    }
+    Ok(first.map(String::from))
+}
+
+/// The draft ends some of its media types in `/json`, which no parser takes: so, by string.
+fn require_media_type(headers: &HeaderMap, expected: &str) -> Result<(), Problem> {
+    let given = json::media_type(headers).unwrap_or_default();
+    if given == json::JSON || matches!(given.strip_prefix(expected), Some("" | "/json" | "+json")) {
+        return Ok(());
+    }
+    let reason =
+        format!("expected {expected}, with or without /json or +json, or application/json");
+    Err(Problem::with_params(
+        StatusCode::UNSUPPORTED_MEDIA_TYPE,
+        vec![InvalidParam::new("Content-Type", reason)],
+    ))
+}

@@ -1,0 +1,77 @@
+//! Messages from VAL servers, at a channel's callback URL.
+
+use std::sync::Arc;
+
+use axum::extract::{Path, State};
+use http::{StatusCode, Uri};
+
+use super::channel::{Channel, Cluster};
+use super::payload;
+use super::request::query_parameter;
+use crate::api::Services;
+use crate::security::Caller;
+use crate::subscription::{Audience, Effect, Event, EventId, Operation, Published};
+use crate::web::Problem;
+use crate::web::body::Verbatim;
+
+/// Any authenticated caller that holds the URL is a VAL server of the channel.
+pub async fn accept(
+    State(services): State<Arc<Services>>,
+    Path((id, secret)): Path<(String, String)>,
+    _authenticated: Caller,
+    uri: Uri,
+    content: Verbatim,
+) -> Result<StatusCode, Problem> {
+    let gone = || {
+        Problem::not_found("no channel has this callbackUrl; it may have expired or been deleted")
+    };
+    let channel = Channel::find(&services.engine, &id).await?;
+    let channel = channel
+        .filter(|channel| channel.secrets.opens_callback(&secret) && channel.is_live())
+        .ok_or_else(gone)?;
+    let clusters = channel.document()?.clusters;
+    let item = payload::item(named_cluster(&clusters, &uri)?, &content.message);
+    // Each cluster has a VAL server of its own, which knows nothing of the others' keys.
+    let scope = || format!("seal/{id}/{}", item.topic);
+    let event = Event {
+        id: content
+            .idempotency_key
+            .map(|key| EventId::new(&scope(), key.as_bytes())),
+        audience: Audience::Subscription(id),
+        subjects: Default::default(),
+        effect: Effect::Report,
+        item,
+    };
+    let applied = services
+        .engine
+        .apply(vec![Operation::Publish(event)])
+        .await?;
+    if applied.events == [Published::Matched(0)] {
+        return Err(gone());
+    }
+    Ok(StatusCode::ACCEPTED)
+}
+
+/// The one cluster that fits the identities in the query; as few as single it out will do.
+fn named_cluster<'a>(clusters: &'a [Cluster], uri: &Uri) -> Result<&'a Cluster, Problem> {
+    let user = query_parameter(uri, "valUserIdentity")?;
+    let service = query_parameter(uri, "valServiceId")?;
+    let application = query_parameter(uri, "valApplicationId")?;
+    let fits = |given: &Option<String>, own: &str| given.as_ref().is_none_or(|given| given == own);
+    let mut fitting = clusters.iter().filter(|cluster| {
+        fits(&user, &cluster.user)
+            && fits(&service, &cluster.service)
+            && fits(&application, &cluster.application)
+    });
+    match (fitting.next(), fitting.next()) {
+        (Some(cluster), None) => Ok(cluster),
+        (None, _) => Err(Problem::forbidden(
+            "these VAL identities are not in the channel's valIdClusterList",
+        )),
+        (Some(_), Some(_)) => Err(Problem::new(
+            StatusCode::BAD_REQUEST,
+            "the channel has several clusters: name one in the query, by valUserIdentity, \
+             valServiceId and valApplicationId",
+        )),
+    }
+}
