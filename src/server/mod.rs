@@ -10,6 +10,8 @@ mod reload;
 mod rules;
 mod running;
 mod stream;
+#[cfg(test)]
+mod tests;
 
 use std::error::Error;
 use std::path::{Path, PathBuf};
