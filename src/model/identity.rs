@@ -118,9 +118,16 @@ impl IpAddr {
 }
 
 impl ExternalGroupId {
+    const SUBJECT_PREFIX: &str = "extgroupid-";
+
     /// The subject of reports about the group itself, such as a change of its member list.
     pub fn subject(&self) -> String {
-        ["extgroupid-", self].concat()
+        [Self::SUBJECT_PREFIX, self].concat()
+    }
+
+    /// The id in a subject, if that is a group's.
+    pub fn in_subject(subject: &str) -> Option<&str> {
+        subject.strip_prefix(Self::SUBJECT_PREFIX)
     }
 }
 

@@ -4,6 +4,7 @@
 //! echoed or passed on is written from these types, never from the input.
 
 mod address;
+mod capif;
 mod common;
 mod date_time;
 mod features;
@@ -18,6 +19,7 @@ mod report;
 pub mod schema;
 
 pub use address::*;
+pub use capif::*;
 pub use common::*;
 pub use date_time::DateTime;
 pub use features::SupportedFeatures;

@@ -8,10 +8,10 @@ use smallvec::SmallVec;
 
 use crate::delivery::Item;
 use crate::model::{
-    AppliedParameterConfiguration, ConfigResult, DateTime, Devices, Identity,
-    MonitoringEventReport, MonitoringType,
+    AppliedParameterConfiguration, CapifReport, ConfigResult, DateTime, Devices, FilterMember,
+    Identity, MonitoringEventReport, MonitoringType,
 };
-use crate::subscription::{Audience, Effect, Event};
+use crate::subscription::{Attribute, Audience, Effect, Event};
 use crate::time::Timestamp;
 
 /// The values of [`Item::kind`], each with the type of its body. They are stored.
@@ -26,7 +26,7 @@ pub mod kind {
     pub const ADDED_MEMBERS: u8 = 4;
     /// The `Devices` that were cancelled; with none, the whole subscription was.
     pub const CANCELLATION: u8 = 5;
-    /// A CAPIF `EventNotification` without its `subscriptionId`.
+    /// A `CapifReport`.
     pub const CAPIF: u8 = 6;
 }
 
@@ -119,6 +119,33 @@ pub fn cancellation(subscription: &str, members: &Devices) -> Event {
     }
 }
 
+/// A CAPIF event for every subscription whose filter it passes.
+pub fn capif(report: &CapifReport) -> Event {
+    let attribute = |member: &FilterMember| Attribute {
+        name: member.name().into(),
+        values: report.ids(*member),
+    };
+    let attributes: Vec<_> = report
+        .event
+        .filter_members()
+        .iter()
+        .map(attribute)
+        .collect();
+    let ids = [FilterMember::Apis, FilterMember::Invokers].map(|sort| report.ids(sort).join(" "));
+    let mut item = Item::new(kind::CAPIF, body(report));
+    item.topic = topic([report.event.state(), &ids[0], "/", &ids[1]].map(str::as_bytes));
+    Event {
+        id: None,
+        audience: Audience::Interested {
+            kind: report.event.kind().into(),
+            attributes,
+        },
+        subjects: SmallVec::new(),
+        effect: Effect::Report,
+        item,
+    }
+}
+
 fn notice(subscription: &str, kind: u8, content: &impl Serialize) -> Event {
     let mut item = Item::new(kind, body(content));
     // Under a latest-only policy, only the very same news replaces a notice.
@@ -164,4 +191,47 @@ fn topic<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> u64 {
     bytes.fold(0xCBF2_9CE4_8422_2325, |hash, byte| {
         (hash ^ u64::from(*byte)).wrapping_mul(0x0100_0000_01B3)
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, from_slice, from_value, json};
+
+    use super::*;
+
+    fn event(members: Value) -> Event {
+        report(from_value(members).unwrap(), Timestamp::from_micros(7))
+    }
+
+    #[test]
+    fn no_internal_identity_is_left_in_a_report() {
+        let event = event(json!({
+            "monitoringType": "LOCATION_REPORTING",
+            "supi": "imsi-001010000000001",
+            "afServiceId": "for imsi-001010000000001, not imsi-12",
+            "locationInfo": {
+                "imsi": "001010000000001",
+                "userLocation": {"n3gaLocation": {"gci": "cable", "gli": "AAAA", "portNumber": 1}},
+            },
+        }));
+        let expected = json!({
+            "monitoringType": "LOCATION_REPORTING",
+            "eventTime": "1970-01-01T00:00:00.000007Z",
+            "afServiceId": "for imsi-xxxxxxxxxxxxxxx, not imsi-12",
+            "locationInfo": {"userLocation": {"n3gaLocation": {"portNumber": 1}}},
+        });
+        assert_eq!(from_slice::<Value>(&event.item.body).unwrap(), expected);
+    }
+
+    #[test]
+    fn a_report_replaces_only_those_of_its_type_and_device() {
+        let topic = |kind: &str, number: &str, app: &str| {
+            let report = json!({"monitoringType": kind, "msisdn": number, "appId": app});
+            event(report).item.topic
+        };
+        let first = topic("ROAMING_STATUS", "1", "a");
+        assert_eq!(first, topic("ROAMING_STATUS", "1", "b"));
+        assert_ne!(first, topic("ROAMING_STATUS", "2", "a"));
+        assert_ne!(first, topic("UE_REACHABILITY", "1", "a"));
+    }
 }

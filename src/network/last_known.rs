@@ -1,32 +1,44 @@
-//! The latest report of each type about each device.
+//! The latest report of each type about each device, and the latest CAPIF event about each API
+//! and invoker.
 
 use std::borrow::Cow;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use bytes::Bytes;
 use lru::LruCache;
+use serde::de::DeserializeOwned;
 use smallvec::SmallVec;
 
-use super::event;
+use super::event::{self, kind};
 use crate::config::SharedSettings;
-use crate::model::{Identity, MonitoringEventReport, MonitoringType};
-use crate::subscription::{Applied, Engine, Operation, Published, Refusal};
+use crate::model::{CapifEvent, CapifReport, Identity, MonitoringEventReport, MonitoringType};
+use crate::subscription::{Applied, Engine, Event, Operation, Published, Refusal};
 use crate::time::Timestamp;
 
-/// What an entry costs beside its subject and its report: the key, the links and the table's slot.
+/// What an entry costs beside its subject and its body: the key, the links and the table's slot.
 const ENTRY_OVERHEAD: usize = 160;
+
+/// CAPIF has one part in this many of the room to itself, so that a flood of reports about devices
+/// does not push out the state of the APIs.
+const CAPIF_SHARE: usize = 8;
 
 /// Kept in memory within `intake.last_known_size`; the least recently used go first.
 #[derive(Clone)]
 pub struct LastKnown {
     settings: SharedSettings,
-    reports: Arc<Mutex<Reports>>,
+    caches: Arc<Mutex<Caches>>,
 }
 
-/// The kind of a report, and its subject.
+#[derive(Default)]
+struct Caches {
+    devices: Cache,
+    capif: Cache,
+}
+
+/// What was reported, and about whom.
 type Key = (Cow<'static, str>, String);
 
-struct Reports {
+struct Cache {
     entries: LruCache<Key, Entry, foldhash::fast::RandomState>,
     bytes: usize,
 }
@@ -34,26 +46,23 @@ struct Reports {
 #[derive(Clone)]
 struct Entry {
     time: Timestamp,
-    report: Bytes,
+    body: Bytes,
 }
 
-/// A report on its way to the store.
-struct Sighting {
-    kind: Cow<'static, str>,
-    subjects: SmallVec<[String; 1]>,
-    entry: Entry,
+/// What to remember of an event, should it reach the store.
+enum Sighting {
+    Device {
+        kind: Cow<'static, str>,
+        subjects: SmallVec<[String; 1]>,
+        entry: Entry,
+    },
+    Capif(Vec<(Key, Entry)>),
 }
 
 impl LastKnown {
     pub fn new(settings: SharedSettings) -> Self {
-        let reports = Reports {
-            entries: LruCache::unbounded_with_hasher(Default::default()),
-            bytes: 0,
-        };
-        Self {
-            settings,
-            reports: Arc::new(Mutex::new(reports)),
-        }
+        let caches = Arc::default();
+        Self { settings, caches }
     }
 
     /// [`Engine::apply`], which also remembers the reports among the operations once they are on
@@ -63,7 +72,12 @@ impl LastKnown {
         engine: &Engine,
         operations: Vec<Operation>,
     ) -> Result<Applied, Refusal> {
-        let sightings = sightings(&operations, Timestamp::now());
+        let now = Timestamp::now();
+        let sightings = operations.iter().filter_map(|operation| match operation {
+            Operation::Publish(event) => Some(Sighting::of(event, now)),
+            _ => None,
+        });
+        let sightings: Vec<_> = sightings.collect();
         let applied = engine.apply(operations).await?;
         let outcomes = sightings.into_iter().zip(&applied.events);
         let fresh = outcomes.filter(|(_, outcome)| **outcome != Published::Duplicate);
@@ -77,59 +91,101 @@ impl LastKnown {
         monitoring_type: &MonitoringType,
         identities: &[Identity],
     ) -> Option<MonitoringEventReport> {
-        let mut reports = self.lock();
+        let mut caches = self.lock();
         let entries = identities.iter().filter_map(|identity| {
             let key = (monitoring_type.kind(), identity.subject());
-            reports.entries.get(&key).cloned()
+            caches.devices.entries.get(&key).cloned()
         });
         let latest = entries.max_by_key(|entry| entry.time)?;
-        drop(reports);
-        serde_json::from_str(str::from_utf8(&latest.report).ok()?).ok()
+        drop(caches);
+        read(&latest.body)
+    }
+
+    /// The events of these kinds that no later one has repeated or undone, oldest first.
+    pub fn capif_state(&self, events: &[CapifEvent]) -> Vec<CapifReport> {
+        let states: foldhash::HashSet<_> = events.iter().map(CapifEvent::state).collect();
+        let caches = self.lock();
+        let entries = caches.capif.entries.iter().rev();
+        let entries = entries.filter(|((state, _), _)| states.contains(&**state));
+        let bodies: Vec<_> = entries.map(|(_, entry)| entry.body.clone()).collect();
+        drop(caches);
+        let events: foldhash::HashSet<_> = events.iter().collect();
+        let reports = bodies.iter().filter_map(|body| read::<CapifReport>(body));
+        reports.filter(|it| events.contains(&it.event)).collect()
     }
 
     fn remember(&self, sightings: impl Iterator<Item = Sighting>) {
-        let limit = self.settings.load().intake.last_known_size.bytes();
-        let mut reports = self.lock();
+        let room = self.settings.load().intake.last_known_size.bytes();
+        let capif_room = room / CAPIF_SHARE;
+        let mut caches = self.lock();
         for sighting in sightings {
-            for subject in sighting.subjects {
-                reports.put((sighting.kind.clone(), subject), sighting.entry.clone());
+            match sighting {
+                Sighting::Device {
+                    kind,
+                    subjects,
+                    entry,
+                } => {
+                    for subject in subjects {
+                        let key = (kind.clone(), subject);
+                        caches.devices.put(key, entry.clone(), room - capif_room);
+                    }
+                }
+                Sighting::Capif(parts) => {
+                    for (key, entry) in parts {
+                        caches.capif.put(key, entry, capif_room);
+                    }
+                }
             }
-            reports.shrink_to(limit);
         }
     }
 
-    fn lock(&self) -> MutexGuard<'_, Reports> {
-        self.reports.lock().unwrap_or_else(PoisonError::into_inner)
+    fn lock(&self) -> MutexGuard<'_, Caches> {
+        self.caches.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-/// One for each event among the operations.
-fn sightings(operations: &[Operation], now: Timestamp) -> Vec<Option<Sighting>> {
-    let events = operations.iter().filter_map(|operation| match operation {
-        Operation::Publish(event) => Some(event),
-        _ => None,
-    });
-    let sightings = events.map(|event| {
+fn read<T: DeserializeOwned>(body: &[u8]) -> Option<T> {
+    serde_json::from_str(str::from_utf8(body).ok()?).ok()
+}
+
+impl Sighting {
+    fn of(event: &Event, now: Timestamp) -> Option<Self> {
+        if event.item.kind == kind::CAPIF {
+            let parts = read::<CapifReport>(&event.item.body)?.by_id().into_iter();
+            let entries = parts.map(|(id, part)| {
+                let body = event::capif(&part).item.body;
+                ((part.event.state().into(), id), Entry { time: now, body })
+            });
+            return Some(Self::Capif(entries.collect()));
+        }
         let (monitoring_type, time) = event::report_heading(&event.item)?;
-        Some(Sighting {
+        Some(Self::Device {
             kind: monitoring_type.kind(),
             subjects: event.subjects.clone(),
             entry: Entry {
                 // A producer's fast clock must not pin its report against all later ones.
                 time: time.min(now),
-                report: event.item.body.clone(),
+                body: event.item.body.clone(),
             },
         })
-    });
-    sightings.collect()
+    }
 }
 
-impl Reports {
-    fn put(&mut self, key: Key, entry: Entry) {
+impl Default for Cache {
+    fn default() -> Self {
+        Self {
+            entries: LruCache::unbounded_with_hasher(Default::default()),
+            bytes: 0,
+        }
+    }
+}
+
+impl Cache {
+    fn put(&mut self, key: Key, entry: Entry, room: usize) {
         match self.entries.get_mut(&key) {
             Some(known) if known.time > entry.time => {}
             Some(known) => {
-                self.bytes = self.bytes - known.report.len() + entry.report.len();
+                self.bytes = self.bytes - known.body.len() + entry.body.len();
                 *known = entry;
             }
             None => {
@@ -137,10 +193,7 @@ impl Reports {
                 self.entries.put(key, entry);
             }
         }
-    }
-
-    fn shrink_to(&mut self, limit: usize) {
-        while self.bytes > limit
+        while self.bytes > room
             && let Some((key, entry)) = self.entries.pop_lru()
         {
             self.bytes -= cost(&key, &entry);
@@ -149,5 +202,56 @@ impl Reports {
 }
 
 fn cost((_, subject): &Key, entry: &Entry) -> usize {
-    ENTRY_OVERHEAD + subject.len() + entry.report.len()
+    ENTRY_OVERHEAD + subject.len() + entry.body.len()
+}
+
+#[cfg(test)]
+mod tests {
+    use arc_swap::ArcSwap;
+    use serde_json::{from_value, json};
+
+    use super::*;
+    use crate::config::{Settings, Size};
+
+    fn cache(size: Size) -> LastKnown {
+        let mut settings = Settings::default();
+        settings.intake.last_known_size = size;
+        LastKnown::new(Arc::new(ArcSwap::from_pointee(settings)))
+    }
+
+    /// Sees, `now` seconds after the epoch, a report that is dated `time` and marked `mark`.
+    fn see(cache: &LastKnown, number: u32, mark: &str, time: i64, now: i64) {
+        let at = |seconds: i64| Timestamp::from_micros(seconds * 1_000_000);
+        let report = json!({"monitoringType": "ROAMING_STATUS", "msisdn": number.to_string(), "appId": mark});
+        let event = event::report(from_value(report).unwrap(), at(time));
+        cache.remember(Sighting::of(&event, at(now)).into_iter());
+    }
+
+    fn mark(cache: &LastKnown, number: u32) -> Option<String> {
+        let device = Identity::Msisdn(number.to_string().parse().unwrap());
+        cache.get(&MonitoringType::RoamingStatus, &[device])?.app_id
+    }
+
+    #[test]
+    fn a_late_report_does_not_replace_a_newer_one_and_a_future_one_pins_nothing() {
+        let cache = cache(Size::mebibytes(1));
+        see(&cache, 1, "new", 20, 20);
+        see(&cache, 1, "late", 10, 21);
+        assert_eq!(mark(&cache, 1).unwrap(), "new");
+        see(&cache, 1, "future", 9999, 22);
+        see(&cache, 1, "after", 23, 23);
+        assert_eq!(mark(&cache, 1).unwrap(), "after");
+    }
+
+    #[test]
+    fn past_its_size_it_forgets_the_least_recently_used() {
+        let cache = cache(Size::kibibytes(4));
+        for number in 0..100 {
+            see(&cache, number, "seen", 1, 1);
+            assert!(mark(&cache, 0).is_some());
+            assert!(cache.lock().devices.bytes <= 4096);
+        }
+        assert!(mark(&cache, 1).is_none());
+        assert!(mark(&cache, 99).is_some());
+    }
 }

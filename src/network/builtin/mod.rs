@@ -1,1 +1,6 @@
-//! The network that notifd itself stands in for: provisioned groups, and events from the intake.
+//! The network that needs no core: it takes every device, and knows the groups that an operator has
+//! provisioned. Its events come through the intake.
+
+mod groups;
+
+pub use groups::{GroupMembers, GroupSize, routes};
