@@ -1,1 +1,138 @@
-//! capif
+//! The CAPIF Events API (TS 29.222, 8.3).
+
+mod change;
+mod record;
+mod resource;
+
+use std::sync::Arc;
+
+use axum::extract::{Path, State};
+use axum::response::IntoResponse;
+use axum::routing::{post, put};
+use axum::{Json, Router};
+use http::header::LOCATION;
+use http::{HeaderMap, StatusCode};
+
+use super::Services;
+use super::common::{self, habits};
+use crate::security::Caller;
+use crate::subscription::{Format, Operation, Refusal};
+use crate::web::Problem;
+use crate::web::body::Body;
+use crate::web::json::{self, Tolerance};
+use crate::web::root::ApiRoot;
+use change::Change;
+use record::{Notifications, Record};
+use resource::{EventSubscription, PATCHABLE};
+
+const API: &str = "capif-events";
+
+/// How often an update starts over because another one got in between.
+const UPDATE_ATTEMPTS: usize = 8;
+
+pub fn formats() -> Vec<Arc<dyn Format>> {
+    vec![Arc::new(Notifications)]
+}
+
+/// The standard has no GET.
+pub fn routes(services: Arc<Services>) -> Router {
+    Router::new()
+        .route("/capif-events/v1/{owner}/subscriptions", post(create))
+        .route(
+            "/capif-events/v1/{owner}/subscriptions/{id}",
+            put(replace).patch(modify).delete(delete),
+        )
+        .with_state(services)
+}
+
+async fn create(
+    State(services): State<Arc<Services>>,
+    caller: Caller,
+    Path(owner): Path<String>,
+    ApiRoot(root): ApiRoot,
+    headers: HeaderMap,
+    Body(body): Body,
+) -> Result<impl IntoResponse, Problem> {
+    caller.authorize(API, &owner)?;
+    let change = Change {
+        services: &services,
+        root: &root,
+        owner: &owner,
+        id: &services.engine.new_id(),
+        previous: None,
+        may_test: true,
+    };
+    let planned = change.plan(habits::read(&services.settings.load(), &headers, &body)?)?;
+    services.engine.apply(planned.operations).await?;
+    let location = [(LOCATION, planned.link)];
+    Ok((StatusCode::CREATED, location, Json(planned.resource)))
+}
+
+async fn replace(
+    State(services): State<Arc<Services>>,
+    caller: Caller,
+    Path(path): Path<(String, String)>,
+    ApiRoot(root): ApiRoot,
+    headers: HeaderMap,
+    Body(body): Body,
+) -> Result<Json<EventSubscription>, Problem> {
+    let read = |_: &EventSubscription| habits::read(&services.settings.load(), &headers, &body);
+    update(&services, &caller, &root, &path, true, read).await
+}
+
+async fn modify(
+    State(services): State<Arc<Services>>,
+    caller: Caller,
+    Path(path): Path<(String, String)>,
+    ApiRoot(root): ApiRoot,
+    headers: HeaderMap,
+    Body(body): Body,
+) -> Result<Json<EventSubscription>, Problem> {
+    let merge = |current: &EventSubscription| {
+        let settings = services.settings.load();
+        let patch = habits::parse(&settings, &headers, json::MERGE_PATCH, &body)?;
+        let current = serde_json::to_value(current).expect("the model's types serialize");
+        let merged = json::apply_merge_patch(&current, &patch, &PATCHABLE)?;
+        json::read(&merged, Tolerance::of(&settings))
+    };
+    update(&services, &caller, &root, &path, false, merge).await
+}
+
+async fn update(
+    services: &Services,
+    caller: &Caller,
+    root: &str,
+    (owner, id): &(String, String),
+    may_test: bool,
+    revise: impl Fn(&EventSubscription) -> Result<EventSubscription, Problem>,
+) -> Result<Json<EventSubscription>, Problem> {
+    for _ in 0..UPDATE_ATTEMPTS {
+        let snapshot = common::find(services, caller, API, owner, id).await?;
+        let record = Record::read(&snapshot.definition)?;
+        let change = Change {
+            services,
+            root,
+            owner,
+            id,
+            previous: Some((&snapshot, &record)),
+            may_test,
+        };
+        let planned = change.plan(revise(&record.resource)?)?;
+        match services.engine.apply(planned.operations).await {
+            Ok(_) => return Ok(Json(planned.resource)),
+            Err(Refusal::Conflict) => {}
+            Err(refusal) => return Err(refusal.into()),
+        }
+    }
+    Err(Refusal::Conflict.into())
+}
+
+async fn delete(
+    State(services): State<Arc<Services>>,
+    caller: Caller,
+    Path((owner, id)): Path<(String, String)>,
+) -> Result<StatusCode, Problem> {
+    common::find(&services, &caller, API, &owner, &id).await?;
+    services.engine.apply(vec![Operation::Delete(id)]).await?;
+    Ok(StatusCode::NO_CONTENT)
+}

@@ -1,0 +1,165 @@
+//! A create or an update, as one transaction of the engine.
+
+use super::API;
+use super::record::Record;
+use super::resource::EventSubscription;
+use crate::api::Services;
+use crate::api::common::features::{self, ENHANCED_EVENT_REPORT};
+use crate::api::common::{self, Receiver, Wiring};
+use crate::config::Settings;
+use crate::delivery::Policy;
+use crate::network::event;
+use crate::subscription::{Audience, Definition, Event, Operation, Snapshot};
+use crate::time::Timestamp;
+use crate::web::Problem;
+
+pub struct Change<'a> {
+    pub services: &'a Services,
+    pub root: &'a str,
+    pub owner: &'a str,
+    pub id: &'a str,
+    /// For an update, the subscription as it is.
+    pub previous: Option<(&'a Snapshot, &'a Record)>,
+    /// False where the request cannot ask for a test notification, and only carries the old flag.
+    pub may_test: bool,
+}
+
+pub struct Planned {
+    /// As the response shows it.
+    pub resource: EventSubscription,
+    pub link: String,
+    pub operations: Vec<Operation>,
+}
+
+impl Change<'_> {
+    pub fn plan(&self, mut resource: EventSubscription) -> Result<Planned, Problem> {
+        let (settings, now) = (self.services.settings.load(), Timestamp::now());
+        let without_detail = self.apply_features(&settings, &mut resource);
+        resource.check(self.before(), now)?;
+        let Receiver {
+            mut channel,
+            websocket,
+        } = self.receiver(&resource)?;
+        resource.websock_notif_config = websocket;
+
+        let created_at = self.previous.map_or(now, |(_, record)| record.created_at);
+        channel.set_policy(Policy {
+            batching: resource.batching(created_at),
+            ..Policy::default()
+        });
+        let record = Record {
+            without_detail,
+            created_at,
+            resource,
+        };
+        let link = match self.previous {
+            Some((snapshot, _)) => snapshot.definition.link.clone(),
+            None => common::link(self.root, API, self.owner, "subscriptions", self.id),
+        };
+        let mut definition = Definition {
+            id: self.id.to_owned(),
+            api: API.into(),
+            owner: self.owner.to_owned(),
+            link: link.clone(),
+            document: record.write(),
+            interests: record.resource.interests(),
+            members: None,
+            max_reports: record.resource.report_limit(),
+            expires_at: record.resource.end(),
+            channels: vec![channel],
+        };
+        common::apply_client_policy(&settings, &mut definition);
+        Ok(Planned {
+            operations: self.operations(&record.resource, definition),
+            resource: record.resource,
+            link,
+        })
+    }
+
+    fn before(&self) -> Option<&EventSubscription> {
+        self.previous.map(|(_, record)| &record.resource)
+    }
+
+    /// Takes out what the mask does not allow, and says whether that includes `eventDetail`.
+    /// The mask of the create holds for the subscription's life.
+    fn apply_features(&self, settings: &Settings, resource: &mut EventSubscription) -> bool {
+        let asked = self
+            .before()
+            .unwrap_or(resource)
+            .supported_features
+            .as_ref();
+        let mask = features::CAPIF.negotiate(asked);
+        features::CAPIF.enforce(
+            settings,
+            &mask,
+            &mut resource.request_test_notification,
+            &mut resource.websock_notif_config,
+        );
+        // Even when tolerant: clients without the feature send sample values that would end the
+        // subscription at once.
+        if !mask.has(ENHANCED_EVENT_REPORT) {
+            resource.event_req = None;
+        }
+        let is_plain = !features::allows(settings, &mask, ENHANCED_EVENT_REPORT);
+        if is_plain {
+            resource.event_filters = None;
+        }
+        resource.supported_features = Some(mask);
+        is_plain
+    }
+
+    fn receiver(&self, resource: &EventSubscription) -> Result<Receiver, Problem> {
+        let previous = self.previous.and_then(|(snapshot, record)| {
+            let websocket = record.resource.websock_notif_config.as_ref();
+            Some((snapshot.definition.channels.first()?, websocket))
+        });
+        let wiring = Wiring {
+            root: self.root,
+            id: self.id,
+            destination: Some(&resource.notification_destination),
+            websocket: resource.websock_notif_config.as_ref(),
+            previous,
+        };
+        Receiver::wire(self.services, &wiring)
+    }
+
+    fn operations(&self, resource: &EventSubscription, definition: Definition) -> Vec<Operation> {
+        let limit = definition.max_reports;
+        let mut operations = Vec::new();
+        match self.previous {
+            None => operations.push(Operation::Create(definition)),
+            Some((snapshot, record)) => {
+                if resource.report_limit() != record.resource.report_limit() {
+                    operations.push(Operation::ResetCounts(self.id.to_owned()));
+                }
+                let revision = Some(snapshot.revision);
+                operations.push(Operation::Update {
+                    definition,
+                    revision,
+                });
+            }
+        }
+        if self.may_test && resource.request_test_notification == Some(true) {
+            operations.push(Operation::Test(self.id.to_owned()));
+        }
+        if resource.asks_current_state(self.before()) {
+            operations.extend(self.current_state(resource, limit));
+        }
+        operations
+    }
+
+    /// Oldest first; the newest ones if the limit has no room for all.
+    fn current_state(&self, resource: &EventSubscription, limit: Option<u64>) -> Vec<Operation> {
+        let mut reports = self.services.last_known.capif_state(&resource.events);
+        reports.retain(|report| resource.wants(report));
+        let room = limit.map_or(usize::MAX, |limit| limit.try_into().unwrap_or(usize::MAX));
+        let publish = |report| {
+            Operation::Publish(Event {
+                audience: Audience::Subscription(self.id.to_owned()),
+                ..event::capif(report)
+            })
+        };
+        let newest = &reports[reports.len().saturating_sub(room)..];
+        newest.iter().map(publish).collect()
+    }
+}
