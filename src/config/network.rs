@@ -1,15 +1,371 @@
 //! The network behind the subscriptions.
 
-use serde::{Deserialize, Serialize};
+use std::fmt;
+use std::net::SocketAddr;
 
-use super::Faults;
+use ipnet::IpNet;
+use serde::de::value::MapAccessDeserializer;
+use serde::de::{MapAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
+
+use super::delivery::ClientTlsSettings;
+use super::server::TlsSettings;
+use super::udm::UdmSettings;
+use super::{Faults, Size, Span};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct NetworkSettings {
-    pub udm: Option<super::udm::UdmSettings>,
+    pub kind: NetworkKind,
+    pub cleanup: CleanupSettings,
+    pub s6t: S6tSettings,
+    pub udm: Option<UdmSettings>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum NetworkKind {
+    /// No core: events come from the intake, and groups from the operator.
+    #[default]
+    Builtin,
+    /// An HSS over Diameter S6t, and MMEs over T6a.
+    S6t,
+    /// A UDM over Nudm.
+    Udm,
+}
+
+/// How the core is brought back in line with the store.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct CleanupSettings {
+    /// The wait after a failed attempt. It doubles up to `max_retry`.
+    pub retry: Span,
+    pub max_retry: Span,
+    /// How long after a request the core may still act on it without having answered.
+    pub recheck: Span,
+    /// With this many unconfirmed configurations, creates and updates are refused.
+    pub max_pending: usize,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct S6tSettings {
+    /// In order of preference.
+    #[serde(deserialize_with = "peers")]
+    pub peers: Vec<PeerSettings>,
+    /// Our Diameter identity, which is also our SCEF-ID.
+    pub origin_host: String,
+    pub origin_realm: String,
+    pub destination_realm: String,
+    pub destination_host: Option<String>,
+    /// The MMEs and SGSNs that are asked for the number of devices in an area.
+    pub mmes: Vec<String>,
+    /// Where peers may connect to us.
+    pub listen: Option<SocketAddr>,
+    /// A peer's certificate is always required.
+    pub listen_tls: Option<TlsSettings>,
+    /// For the connections that we open.
+    pub tls: ClientTlsSettings,
+    pub request_timeout: Span,
+    /// Tw of RFC 3539.
+    pub watchdog: Span,
+    /// The wait before connecting again. It doubles up to `max_reconnect`.
+    pub reconnect: Span,
+    pub max_reconnect: Span,
+    pub max_message_size: Size,
+    /// Unanswered requests on one connection, in each direction.
+    pub max_in_flight: usize,
+}
+
+/// A Diameter peer: one that we connect to, one that connects to us, or both.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct PeerSettings {
+    /// `host:port` to connect to.
+    pub address: Option<String>,
+    /// The Origin-Host that it must give, and the name in its certificate.
+    pub host: Option<String>,
+    /// Connect to it with TLS.
+    pub tls: bool,
+    /// The addresses from which it may connect to us.
+    pub from: Vec<IpNet>,
+}
+
+impl Default for CleanupSettings {
+    fn default() -> Self {
+        Self {
+            retry: Span::seconds(1),
+            max_retry: Span::seconds(60),
+            recheck: Span::seconds(60),
+            max_pending: 100_000,
+        }
+    }
+}
+
+impl Default for S6tSettings {
+    fn default() -> Self {
+        Self {
+            peers: Vec::new(),
+            origin_host: String::new(),
+            origin_realm: String::new(),
+            destination_realm: String::new(),
+            destination_host: None,
+            mmes: Vec::new(),
+            listen: None,
+            listen_tls: None,
+            tls: ClientTlsSettings::default(),
+            request_timeout: Span::seconds(5),
+            watchdog: Span::seconds(30),
+            reconnect: Span::milliseconds(500),
+            max_reconnect: Span::seconds(30),
+            max_message_size: Size::mebibytes(1),
+            max_in_flight: 256,
+        }
+    }
+}
+
+/// Reads each peer from a table, or from just its address.
+fn peers<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<PeerSettings>, D::Error> {
+    struct Entry(PeerSettings);
+    struct EntryVisitor;
+
+    impl<'de> Visitor<'de> for EntryVisitor {
+        type Value = PeerSettings;
+
+        fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+            formatter.write_str(r#""host:port", or a table with address, host, tls and from"#)
+        }
+
+        fn visit_str<E>(self, address: &str) -> Result<PeerSettings, E> {
+            Ok(PeerSettings {
+                address: Some(address.to_owned()),
+                ..PeerSettings::default()
+            })
+        }
+
+        fn visit_map<A: MapAccess<'de>>(self, table: A) -> Result<PeerSettings, A::Error> {
+            PeerSettings::deserialize(MapAccessDeserializer::new(table))
+        }
+    }
+
+    impl<'de> Deserialize<'de> for Entry {
+        fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+            deserializer.deserialize_any(EntryVisitor).map(Self)
+        }
+    }
+
+    let entries = Vec::<Entry>::deserialize(deserializer)?;
+    Ok(entries.into_iter().map(|entry| entry.0).collect())
 }
 
 impl NetworkSettings {
-    pub(super) fn check(&self, _faults: &mut Faults) {}
+    pub(super) fn check(&self, faults: &mut Faults) {
+        let cleanup = &self.cleanup;
+        faults.positive("network.cleanup.retry", cleanup.retry);
+        faults.require(
+            cleanup.max_retry >= cleanup.retry,
+            "network.cleanup.max_retry",
+            "expected at least network.cleanup.retry",
+        );
+        faults.require(
+            cleanup.max_pending > 0,
+            "network.cleanup.max_pending",
+            "expected at least 1",
+        );
+        match (self.kind, &self.udm) {
+            (NetworkKind::Builtin, _) => {}
+            (NetworkKind::S6t, _) => self.s6t.check(faults),
+            (NetworkKind::Udm, Some(udm)) => udm.check(faults),
+            (NetworkKind::Udm, None) => {
+                faults.add("network.udm", r#"required when network.kind is "udm""#);
+            }
+        }
+    }
+}
+
+fn check_identity(key: &str, identity: &str, faults: &mut Faults) {
+    let is_label = |label: &str| {
+        let allowed = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'-' || byte == b'_';
+        !label.is_empty() && label.bytes().all(allowed)
+    };
+    faults.require(
+        identity.len() <= 255 && identity.split('.').all(is_label),
+        key,
+        "expected a domain name",
+    );
+}
+
+impl S6tSettings {
+    fn check(&self, faults: &mut Faults) {
+        let key = |name: &str| format!("network.s6t.{name}");
+        check_identity(&key("origin_host"), &self.origin_host, faults);
+        check_identity(&key("origin_realm"), &self.origin_realm, faults);
+        check_identity(&key("destination_realm"), &self.destination_realm, faults);
+        if let Some(host) = &self.destination_host {
+            check_identity(&key("destination_host"), host, faults);
+        }
+        for (index, mme) in self.mmes.iter().enumerate() {
+            check_identity(&key(&format!("mmes[{index}]")), mme, faults);
+        }
+        faults.positive(&key("request_timeout"), self.request_timeout);
+        faults.positive(&key("watchdog"), self.watchdog);
+        faults.positive(&key("reconnect"), self.reconnect);
+        faults.require(
+            self.max_reconnect >= self.reconnect,
+            &key("max_reconnect"),
+            "expected at least network.s6t.reconnect",
+        );
+        faults.require(
+            (Size::kibibytes(4)..=Size::mebibytes(16)).contains(&self.max_message_size),
+            &key("max_message_size"),
+            "expected 4KiB to 16MiB",
+        );
+        faults.require(
+            (1..=65_536).contains(&self.max_in_flight),
+            &key("max_in_flight"),
+            "expected 1 to 65536",
+        );
+        self.tls.check(&key("tls"), faults);
+        if let Some(tls) = &self.listen_tls {
+            faults.require(
+                self.listen.is_some(),
+                &key("listen_tls"),
+                "needs network.s6t.listen",
+            );
+            faults.require(
+                tls.client_ca.is_some(),
+                &key("listen_tls.client_ca"),
+                "required, since Diameter peers authenticate each other (RFC 6733, 13.1)",
+            );
+        }
+        faults.require(
+            self.listen.is_none() || self.peers.iter().any(|peer| !peer.from.is_empty()),
+            &key("listen"),
+            "no peer may connect: give one a host and the addresses that it comes from",
+        );
+        faults.require(
+            !self.peers.is_empty(),
+            &key("peers"),
+            "expected at least one peer",
+        );
+        for (index, peer) in self.peers.iter().enumerate() {
+            let key = key(&format!("peers[{index}]"));
+            peer.check(&key, self.listen.is_some(), faults);
+            let same = |other: &PeerSettings| other.name().eq_ignore_ascii_case(peer.name());
+            faults.require(
+                !self.peers[..index].iter().any(same),
+                &key,
+                "the peer is listed twice",
+            );
+        }
+    }
+}
+
+impl PeerSettings {
+    /// What logs and metrics call it.
+    pub fn name(&self) -> &str {
+        let name = self.host.as_deref().or(self.address.as_deref());
+        name.unwrap_or_default()
+    }
+
+    /// The host and the port in `address`.
+    pub fn endpoint(&self) -> Option<(&str, u16)> {
+        let (host, port) = self.address.as_deref()?.rsplit_once(':')?;
+        let host = match host.strip_prefix('[') {
+            Some(literal) => literal.strip_suffix(']')?,
+            None if host.contains([':', '/']) => return None,
+            None => host,
+        };
+        let port = port.parse().ok().filter(|port| *port != 0)?;
+        (!host.is_empty()).then_some((host, port))
+    }
+
+    fn check(&self, key: &str, listening: bool, faults: &mut Faults) {
+        match self.address {
+            Some(_) => faults.require(
+                self.endpoint().is_some(),
+                &format!("{key}.address"),
+                r#"expected a host and a port, such as "hss.example.com:3868""#,
+            ),
+            None => {
+                faults.require(
+                    !self.from.is_empty(),
+                    key,
+                    "expected address, from, or both",
+                );
+                faults.require(
+                    !self.tls,
+                    &format!("{key}.tls"),
+                    "needs address; network.s6t.listen_tls is for peers that connect to us",
+                );
+            }
+        }
+        if let Some(host) = &self.host {
+            check_identity(&format!("{key}.host"), host, faults);
+        }
+        faults.require(
+            self.from.is_empty() || (self.host.is_some() && listening),
+            &format!("{key}.from"),
+            "needs the peer's host, and network.s6t.listen",
+        );
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const IDENTITY: &str = r#"
+        kind = "s6t"
+        [s6t]
+        origin_host = "scef.example.com"
+        origin_realm = "example.com"
+        destination_realm = "example.com"
+    "#;
+
+    fn faulty_keys(settings: &str) -> Vec<String> {
+        let mut faults = Faults::default();
+        let settings: NetworkSettings = toml::from_str(settings).unwrap();
+        settings.check(&mut faults);
+        faults.0.into_iter().map(|(key, _)| key).collect()
+    }
+
+    #[test]
+    fn a_peer_is_an_address_or_a_table() {
+        let settings = format!(
+            r#"{IDENTITY}
+            listen = "127.0.0.1:3868"
+            peers = ["[::1]:3868", {{ host = "mme.example.com", from = ["10.0.0.0/8"] }}]"#
+        );
+        assert_eq!(faulty_keys(&settings), [""; 0]);
+        let peers = toml::from_str::<NetworkSettings>(&settings)
+            .unwrap()
+            .s6t
+            .peers;
+        assert_eq!(peers[0].endpoint(), Some(("::1", 3868)));
+        assert_eq!(peers[1].name(), "mme.example.com");
+    }
+
+    #[test]
+    fn an_unusable_peer_is_named() {
+        for (peers, key) in [
+            ("[]", "peers"),
+            (r#"["hss"]"#, "peers[0].address"),
+            (r#"["aaa://hss:3868"]"#, "peers[0].address"),
+            (r#"["hss:1", "HSS:1"]"#, "peers[1]"),
+            (r#"[{ host = "mme" }]"#, "peers[0]"),
+            (r#"[{ host = "mme", from = ["::/0"] }]"#, "peers[0].from"),
+            (r#"[{ host = "a b", address = "hss:1" }]"#, "peers[0].host"),
+        ] {
+            let keys = faulty_keys(&format!("{IDENTITY}peers = {peers}"));
+            assert_eq!(keys, [format!("network.s6t.{key}")], "{peers}");
+        }
+    }
+
+    #[test]
+    fn a_core_needs_its_section() {
+        assert_eq!(faulty_keys(""), [""; 0]);
+        assert_eq!(faulty_keys(r#"kind = "udm""#), ["network.udm"]);
+        assert!(faulty_keys(r#"kind = "s6t""#).contains(&"network.s6t.origin_host".into()));
+    }
 }
