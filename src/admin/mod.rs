@@ -1,5 +1,93 @@
 //! What operators see and do, on the internal listener.
+//!
+//! | Route | Module |
+//! |---|---|
+//! | `/healthz`, `/readyz`, `/admin/v1/status` | [`status`] |
+//! | `/metrics` | [`metrics`] |
+//! | `/admin/v1/subscriptions` | [`subscriptions`] |
+//! | `/admin/v1/dead-letters` | [`dead_letters`] |
+//! | `/openapi.json` | [`openapi`] |
+//! | `/`, `/console/` | [`console`] |
+//!
+//! No answer holds a definition's `document` or a channel's `context` or `socket_secret`: whoever
+//! knows the secrets in them can take a subscriber's notifications, or send it some.
 
+mod console;
 mod content;
+mod dead_letters;
+mod metrics;
+mod openapi;
+mod page;
+mod status;
+mod subscriptions;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::middleware::map_response;
+use axum::response::Response;
+use axum::routing::{get, post};
+use http::HeaderValue;
+use http::header::{CACHE_CONTROL, X_CONTENT_TYPE_OPTIONS};
 
 pub use content::Content;
+
+use crate::config::SharedSettings;
+use crate::network::interface::Network;
+use crate::subscription::Engine;
+use crate::time::Timestamp;
+
+#[derive(Clone)]
+struct Admin {
+    settings: SharedSettings,
+    engine: Engine,
+    network: Arc<dyn Network>,
+    started_at: Timestamp,
+}
+
+pub fn routes(settings: SharedSettings, engine: Engine, network: Arc<dyn Network>) -> Router {
+    Router::new()
+        .route("/healthz", get(status::alive))
+        .route("/readyz", get(status::ready))
+        .route("/metrics", get(metrics::scrape))
+        .route("/openapi.json", get(openapi::serve))
+        .route("/admin/v1/status", get(status::summary))
+        .route("/admin/v1/subscriptions", get(subscriptions::list))
+        .route("/admin/v1/subscriptions/{id}", get(subscriptions::read))
+        .route(
+            "/admin/v1/subscriptions/{id}/retry",
+            post(subscriptions::retry),
+        )
+        .route(
+            "/admin/v1/dead-letters",
+            get(dead_letters::list).delete(dead_letters::purge_many),
+        )
+        .route(
+            "/admin/v1/dead-letters/replay",
+            post(dead_letters::replay_many),
+        )
+        .route(
+            "/admin/v1/dead-letters/{id}",
+            get(dead_letters::read).delete(dead_letters::purge),
+        )
+        .route(
+            "/admin/v1/dead-letters/{id}/replay",
+            post(dead_letters::replay),
+        )
+        .merge(console::routes())
+        .layer(map_response(keep_private))
+        .with_state(Admin {
+            settings,
+            engine,
+            network,
+            started_at: Timestamp::now(),
+        })
+}
+
+/// The answers hold users' text and data: no cache may keep them, no browser guess their type.
+async fn keep_private(mut response: Response) -> Response {
+    let headers = response.headers_mut();
+    headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    response
+}

@@ -17,6 +17,7 @@ pub struct Issued {
     pub key: String,
 }
 
+#[expect(deprecated, reason = "ring is the one provider that we build")]
 pub(super) fn provider() -> Arc<rustls::crypto::CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }

@@ -1,0 +1,141 @@
+//! `/openapi.json`: our own routes, with schemas from the types that their handlers use.
+
+mod document;
+
+use std::borrow::Cow;
+use std::sync::LazyLock;
+
+use axum::Json;
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde_json::{Map, Value};
+
+use self::document::Document;
+use super::page::Page;
+use super::{dead_letters, metrics, status, subscriptions};
+use crate::api::relay::{Accepted, ChannelResource};
+use crate::network::builtin::{GroupMembers, GroupSize};
+use crate::network::intake::{Envelope, Receipt};
+
+const DESCRIPTION: &str = "The routes for producers and operators. The subscribers' APIs follow \
+    the documents of their standards. The credential is `internal.token`, as a bearer token or as \
+    the password of HTTP Basic; `internal.intake_token`, if set, takes its place under `/intake` \
+    and `/relay`.";
+
+pub async fn serve() -> Json<&'static Value> {
+    static DOCUMENT: LazyLock<Value> = LazyLock::new(|| {
+        let mut document = Document::new();
+        describe_probes(&mut document);
+        describe_subscriptions(&mut document);
+        describe_dead_letters(&mut document);
+        describe_network(&mut document);
+        describe_relay(&mut document);
+        document.finish::<Value>(DESCRIPTION)
+    });
+    Json(&DOCUMENT)
+}
+
+fn describe_probes(api: &mut Document) {
+    api.operation("alive", ("get", "/healthz"), "Is the process alive?")
+        .gives_as::<String>(200, "text/plain", "It is.")
+        .open();
+    api.operation("ready", ("get", "/readyz"), "Can it take requests?")
+        .gives_as::<String>(200, "text/plain", "It can; otherwise the answer is 503.")
+        .open();
+    api.operation("metrics", ("get", "/metrics"), "Prometheus metrics")
+        .gives_as::<String>(200, metrics::MEDIA_TYPE, "The metrics.");
+    api.operation("openapi", ("get", "/openapi.json"), "This document")
+        .gives::<Value>(200, "The document.");
+    api.operation("status", ("get", "/admin/v1/status"), "Headline figures")
+        .gives::<status::Status>(200, "The figures, taken at one instant.");
+}
+
+fn describe_subscriptions(api: &mut Document) {
+    use subscriptions::{Filter, Subscription};
+    let route = ("get", "/admin/v1/subscriptions");
+    api.operation("listSubscriptions", route, "Find subscriptions")
+        .query::<Filter>()
+        .gives::<Page<Subscription>>(200, "A page, in the order of creation.");
+    let route = ("get", "/admin/v1/subscriptions/{id}");
+    api.operation("readSubscription", route, "See the state of its delivery")
+        .gives::<Subscription>(200, "The subscription.");
+    let route = ("post", "/admin/v1/subscriptions/{id}/retry");
+    api.operation("retrySubscription", route, "Try again now")
+        .gives_nothing(204, "Its back-offs are ended.");
+}
+
+fn describe_dead_letters(api: &mut Document) {
+    use dead_letters::{Choice, DeadLetter, Filter, Purged, Replayed};
+    let (all, one) = ("/admin/v1/dead-letters", "/admin/v1/dead-letters/{id}");
+    api.operation("listDeadLetters", ("get", all), "List dead letters")
+        .query::<Filter>()
+        .gives::<Page<DeadLetter>>(200, "A page, oldest first.");
+    api.operation("purgeDeadLetters", ("delete", all), "Purge dead letters")
+        .query::<Choice>()
+        .gives::<Purged>(200, "They are gone.");
+    let route = ("post", "/admin/v1/dead-letters/replay");
+    api.operation("replayDeadLetters", route, "Replay dead letters")
+        .query::<Choice>()
+        .gives::<Replayed>(200, "They are queued again.");
+    api.operation("readDeadLetter", ("get", one), "Read a dead letter")
+        .gives::<DeadLetter>(200, "The dead letter, with its body.");
+    api.operation("purgeDeadLetter", ("delete", one), "Purge a dead letter")
+        .gives_nothing(204, "It is gone.");
+    let route = ("post", "/admin/v1/dead-letters/{id}/replay");
+    api.operation("replayDeadLetter", route, "Replay a dead letter")
+        .gives::<Replayed>(200, "It is queued again.");
+}
+
+/// The body of a request to the intake.
+struct Events;
+
+impl JsonSchema for Events {
+    fn schema_name() -> Cow<'static, str> {
+        "Events".into()
+    }
+
+    fn json_schema(schemas: &mut SchemaGenerator) -> Schema {
+        let one = schemas.subschema_for::<Envelope>();
+        json_schema!({"oneOf": [one, {"type": "array", "items": one}]})
+    }
+}
+
+fn describe_network(api: &mut Document) {
+    let route = ("post", "/intake/v1/events");
+    api.operation("reportEvents", route, "Report events, all or none")
+        .takes::<Events>()
+        .takes_as::<Envelope>("application/jsonl")
+        .gives::<Receipt>(202, "They are on disk.");
+    let group = "/admin/v1/groups/{externalGroupId}";
+    api.operation("putGroup", ("put", group), "Set a built-in network's group")
+        .takes::<GroupMembers>()
+        .gives::<GroupSize>(200, "It is replaced.")
+        .gives::<GroupSize>(201, "It is new.");
+    api.operation("readGroup", ("get", group), "Read a group")
+        .gives::<GroupMembers>(200, "Its members.");
+    api.operation("deleteGroup", ("delete", group), "Delete a group")
+        .gives_nothing(204, "It is gone.");
+}
+
+fn describe_relay(api: &mut Document) {
+    let (route, one) = (("post", "/relay/v1/channels"), "/relay/v1/channels/{id}");
+    api.operation("createChannel", route, "Create a relay channel")
+        .takes::<ChannelResource>()
+        .gives::<ChannelResource>(201, "The channel; `Location` is its URI.");
+    api.operation("readChannel", ("get", one), "Read a relay channel")
+        .gives::<ChannelResource>(200, "The channel.");
+    api.operation("replaceChannel", ("put", one), "Replace a relay channel")
+        .takes::<ChannelResource>()
+        .gives::<ChannelResource>(200, "The channel.");
+    api.operation("modifyChannel", ("patch", one), "Change a relay channel")
+        .takes_as::<Map<String, Value>>("application/merge-patch+json")
+        .gives::<ChannelResource>(200, "The channel.");
+    api.operation("deleteChannel", ("delete", one), "Delete a relay channel")
+        .flag("drain", "Delivers what is queued first.")
+        .gives_nothing(204, "It takes no more notifications.");
+    let route = ("post", "/relay/v1/channels/{id}/notifications");
+    api.operation("relayNotification", route, "Deliver a body unchanged")
+        .header("Idempotency-Key", "Makes a repeated request harmless.")
+        .header("Content-Encoding", "Passed on with the body.")
+        .takes_as::<Value>("*/*")
+        .gives::<Accepted>(202, "It is on disk.");
+}

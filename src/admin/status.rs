@@ -1,0 +1,113 @@
+//! Health probes, and the figures that the console plots.
+
+use axum::Json;
+use axum::extract::State;
+use http::StatusCode;
+use schemars::JsonSchema;
+use serde::Serialize;
+
+use super::Admin;
+use super::content::Moment;
+use crate::delivery::{Burial, Discard, Transport};
+use crate::network::interface::{PeerState, PeerStatus};
+use crate::time::Timestamp;
+use crate::web::Problem;
+
+pub async fn alive() -> &'static str {
+    "alive\n"
+}
+
+/// A core network peer that is down does not count: what is queued can still be delivered.
+pub async fn ready(State(admin): State<Admin>) -> Result<&'static str, Problem> {
+    if admin.engine.is_ready() {
+        return Ok("ready\n");
+    }
+    Err(Problem::new(
+        StatusCode::SERVICE_UNAVAILABLE,
+        "the server is shutting down, or its store cannot be written",
+    ))
+}
+
+/// Counts since the start: `accepted = delivered + discarded + deadLettered + backlog`.
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Status {
+    version: &'static str,
+    ready: bool,
+    started_at: Moment,
+    /// The server's clock.
+    now: Moment,
+    accepted: u64,
+    delivered: u64,
+    discarded: u64,
+    dead_lettered: u64,
+    backlog: u64,
+    backlog_bytes: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    oldest_accepted_at: Option<Moment>,
+    subscriptions: Vec<ApiCount>,
+    sockets: u64,
+    waiting_polls: u64,
+    /// How many are in the store now.
+    dead_letters: u64,
+    store_bytes: u64,
+    /// The nodes of the core network.
+    peers: Vec<Peer>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct ApiCount {
+    api: &'static str,
+    count: u64,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct Peer {
+    name: String,
+    up: bool,
+    /// `unknown`, `connecting`, `open`, `suspect` or `down`.
+    state: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    last_error: Option<String>,
+}
+
+/// A peer that nothing has been asked of yet gets the benefit of the doubt.
+pub fn is_up(peer: &PeerStatus) -> bool {
+    matches!(peer.state, PeerState::Open | PeerState::Unknown)
+}
+
+pub async fn summary(State(admin): State<Admin>) -> Result<Json<Status>, Problem> {
+    let counts = admin.engine.statistics().await?;
+    let subscriptions = counts.subscriptions.iter();
+    let peers = admin.network.peers().into_iter().map(|peer| Peer {
+        up: is_up(&peer),
+        name: peer.name,
+        state: peer.state.name(),
+        last_error: peer.last_error,
+    });
+    Ok(Json(Status {
+        version: env!("CARGO_PKG_VERSION"),
+        ready: admin.engine.is_ready(),
+        started_at: Moment(admin.started_at),
+        now: Moment(Timestamp::now()),
+        accepted: counts.accepted,
+        delivered: Transport::ALL.map(|by| counts.delivered(by)).iter().sum(),
+        discarded: Discard::ALL.map(|why| counts.discarded(why)).iter().sum(),
+        dead_lettered: Burial::ALL
+            .map(|why| counts.dead_lettered(why))
+            .iter()
+            .sum(),
+        backlog: counts.backlog,
+        backlog_bytes: counts.backlog_bytes,
+        oldest_accepted_at: counts.oldest_accepted_at.map(Moment),
+        subscriptions: subscriptions
+            .map(|&(api, count)| ApiCount { api, count })
+            .collect(),
+        sockets: counts.sockets,
+        waiting_polls: counts.waiting_polls,
+        dead_letters: counts.dead_letters,
+        store_bytes: counts.store_bytes,
+        peers: peers.collect(),
+    }))
+}
