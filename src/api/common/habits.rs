@@ -54,7 +54,7 @@ fn respell(value: &mut Value) {
     }
 }
 
-fn camel_case(name: &str) -> String {
+pub fn camel_case(name: &str) -> String {
     let mut words = name.split('_');
     let mut camel = words.next().unwrap_or_default().to_owned();
     for word in words {
@@ -91,8 +91,8 @@ pub fn is_query_without_callback(
 /// The part of a list that `skip` and `limit` in the query ask for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Paging {
-    pub skip: usize,
-    pub limit: usize,
+    skip: usize,
+    limit: usize,
 }
 
 impl Paging {
@@ -113,6 +113,18 @@ impl Paging {
                 .map_err(|_| Problem::invalid(&name, "expected an integer of 0 or more"))?;
         }
         Ok(paging)
+    }
+
+    /// Counts off one more entry of the list, and says whether it is in the part asked for.
+    pub fn takes_next(&mut self) -> bool {
+        let is_taken = self.skip == 0 && self.limit > 0;
+        self.skip = self.skip.saturating_sub(1);
+        self.limit -= usize::from(is_taken);
+        is_taken
+    }
+
+    pub fn is_full(self) -> bool {
+        self.limit == 0
     }
 }
 

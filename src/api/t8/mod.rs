@@ -1,1 +1,41 @@
-//! t8
+//! The T8 APIs of TS 29.122: MonitoringEvent and NpConfiguration.
+//!
+//! Their resources have one life cycle, which `routes`, `change` and `stored` write once over the
+//! [`resource::Resource`] trait. `monitoring` and `parameters` hold what is particular to each.
+
+mod change;
+mod list;
+mod monitoring;
+mod notification;
+mod parameters;
+mod ranges;
+mod resource;
+mod routes;
+mod stored;
+mod turns;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::routing::post;
+
+use super::Services;
+use crate::model::{MonitoringEventSubscription, NpConfiguration};
+use crate::subscription::Format;
+
+pub fn routes(services: Arc<Services>) -> Router {
+    let monitoring = routes::of::<MonitoringEventSubscription>(post(monitoring::create));
+    let parameters = routes::of::<NpConfiguration>(post(parameters::create));
+    let state = routes::Shared {
+        services,
+        turns: Arc::default(),
+    };
+    monitoring.merge(parameters).with_state(state)
+}
+
+pub fn formats() -> Vec<Arc<dyn Format>> {
+    vec![
+        Arc::new(notification::MonitoringNotification),
+        Arc::new(notification::ConfigurationNotification),
+    ]
+}

@@ -1,0 +1,228 @@
+//! Queued items as the body of a notification.
+//!
+//! The items of [`crate::network::event`] are JSON already, so reports and results are spliced in
+//! without being read. Only news of members and of parameters is parsed, in order to merge it.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::resource::Resource;
+use crate::delivery::{Item, Message};
+use crate::model::{
+    AppliedParameterConfiguration, ConfigResult, Devices, Identity, MonitoringEventSubscription,
+    NpConfiguration, ResultReason,
+};
+use crate::network::event::kind;
+use crate::subscription::{Format, Rendering};
+
+/// TS 29.122, 5.3.2.2.2.
+pub struct MonitoringNotification;
+
+impl Format for MonitoringNotification {
+    fn name(&self) -> &'static str {
+        MonitoringEventSubscription::API
+    }
+
+    fn render(&self, rendering: &Rendering<'_>) -> Message {
+        let items = rendering.items;
+        let mut body = Object::open("subscription", rendering);
+        body.splice("monitoringEventReports", bodies(items, kind::REPORT));
+        if items.iter().any(|item| item.kind != kind::REPORT) {
+            body.splice("configResults", bodies(items, kind::CONFIG_RESULT));
+            let added = members(items, kind::ADDED_MEMBERS);
+            body.write("addedExternalIds", added.external_ids);
+            body.write("addedMsisdns", added.msisdns);
+            let cancelled = members(items, kind::CANCELLATION);
+            body.write("cancelExternalIds", cancelled.external_ids);
+            body.write("cancelMsisdns", cancelled.msisdns);
+            let is_over = parsed(items, kind::CANCELLATION).any(|whom: Devices| whom.is_empty());
+            body.write("cancelInd", is_over.then_some(true));
+            body.write("appliedParam", applied(items));
+        }
+        body.close()
+    }
+}
+
+/// TS 29.122, 5.13.2.1.4.
+pub struct ConfigurationNotification;
+
+impl Format for ConfigurationNotification {
+    fn name(&self) -> &'static str {
+        NpConfiguration::API
+    }
+
+    fn render(&self, rendering: &Rendering<'_>) -> Message {
+        let items = rendering.items;
+        // This notification has no member for a cancellation, so those whom one names have failed.
+        let cancelled = failures(members(items, kind::CANCELLATION));
+        let cancelled = cancelled.iter().map(Vec::as_slice);
+        let mut body = Object::open("configuration", rendering);
+        let results = bodies(items, kind::CONFIG_RESULT).chain(cancelled);
+        body.splice("configResults", results);
+        body.write("appliedParam", applied(items));
+        body.close()
+    }
+}
+
+fn bodies(items: &[Item], kind: u8) -> impl Iterator<Item = &[u8]> {
+    let of_kind = items.iter().filter(move |item| item.kind == kind);
+    of_kind.map(|item| &item.body[..])
+}
+
+fn parsed<T: DeserializeOwned>(items: &[Item], kind: u8) -> impl Iterator<Item = T> {
+    bodies(items, kind).filter_map(move |body| {
+        let read = serde_json::from_slice(body);
+        read.inspect_err(|_| tracing::error!(kind, "a queued item cannot be read"))
+            .ok()
+    })
+}
+
+fn members(items: &[Item], kind: u8) -> Devices {
+    let lists: Vec<Devices> = parsed(items, kind).collect();
+    lists.iter().flat_map(Devices::identities).collect()
+}
+
+/// A result names its members by one kind of identifier.
+fn failures(members: Devices) -> Vec<Vec<u8>> {
+    let failure = |external_ids, msisdns| ConfigResult {
+        result_reason: ResultReason::OtherReason,
+        external_ids,
+        msisdns,
+    };
+    let by_id = members.external_ids.map(|ids| failure(Some(ids), None));
+    let by_number = members.msisdns.map(|numbers| failure(None, Some(numbers)));
+    let results = by_id.into_iter().chain(by_number);
+    let write = |result| serde_json::to_vec(&result).expect("the model's types serialize");
+    results.map(write).collect()
+}
+
+/// The values that were applied, with every device that they were applied to.
+fn applied(items: &[Item]) -> Option<AppliedParameterConfiguration> {
+    let all: Vec<AppliedParameterConfiguration> = parsed(items, kind::APPLIED_PARAMETERS).collect();
+    let devices: Devices = all
+        .iter()
+        .flat_map(|applied| Identity::listed(&applied.external_ids, &applied.msisdns))
+        .collect();
+    Some(AppliedParameterConfiguration {
+        external_ids: devices.external_ids,
+        msisdns: devices.msisdns,
+        ..all.into_iter().next_back()?
+    })
+}
+
+/// A JSON object being written. The schemas allow no empty array, so it leaves those out.
+struct Object(Vec<u8>);
+
+impl Object {
+    /// Room for the names of the members and their punctuation, in the usual case.
+    const OVERHEAD: usize = 48;
+
+    /// Its first member is the link to the resource.
+    fn open(name: &str, rendering: &Rendering<'_>) -> Self {
+        let link = &rendering.definition.link;
+        let items = rendering.items.iter();
+        let content: usize = items.map(|item| item.body.len() + 1).sum();
+        let mut object = Self(Vec::with_capacity(Self::OVERHEAD + link.len() + content));
+        object.write(name, Some(link));
+        object
+    }
+
+    fn name(&mut self, name: &str) {
+        self.0.push(if self.0.is_empty() { b'{' } else { b',' });
+        self.0.push(b'"');
+        self.0.extend_from_slice(name.as_bytes());
+        self.0.extend_from_slice(b"\":");
+    }
+
+    fn write(&mut self, name: &str, value: Option<impl Serialize>) {
+        if let Some(value) = value {
+            self.name(name);
+            serde_json::to_writer(&mut self.0, &value).expect("the model's types serialize");
+        }
+    }
+
+    fn splice<'a>(&mut self, name: &str, mut elements: impl Iterator<Item = &'a [u8]>) {
+        let Some(first) = elements.next() else { return };
+        self.name(name);
+        self.0.push(b'[');
+        self.0.extend_from_slice(first);
+        for element in elements {
+            self.0.push(b',');
+            self.0.extend_from_slice(element);
+        }
+        self.0.push(b']');
+    }
+
+    fn close(mut self) -> Message {
+        self.0.push(b'}');
+        Message::json(self.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+    use crate::subscription::{ChannelDefinition, Definition};
+
+    const LINK: &str = "http://host/\"quoted\"";
+
+    fn items(items: &[(u8, &Value)]) -> Vec<Item> {
+        let item = |(kind, body): &(u8, &Value)| Item::new(*kind, body.to_string());
+        items.iter().map(item).collect()
+    }
+
+    fn render(format: impl Format, queued: &[(u8, &Value)]) -> Value {
+        let rendering = Rendering {
+            definition: &Definition {
+                link: LINK.into(),
+                ..Definition::default()
+            },
+            channel: &ChannelDefinition::default(),
+            items: &items(queued),
+            latest: false,
+        };
+        serde_json::from_slice(&format.render(&rendering).body).unwrap()
+    }
+
+    #[test]
+    fn every_kind_of_item_finds_its_member_in_one_body() {
+        let first = json!({"monitoringType": "ROAMING_STATUS", "msisdn": "1"});
+        let second = json!({"monitoringType": "ROAMING_STATUS", "msisdn": "2"});
+        let failure = json!({"resultReason": "OTHER_REASON", "msisdns": ["3"]});
+        let applied = |id| json!({"externalIds": [id], "maximumLatency": 5});
+        let queued = [
+            (kind::REPORT, &first),
+            (kind::CONFIG_RESULT, &failure),
+            (kind::ADDED_MEMBERS, &json!({"externalIds": ["a@x"]})),
+            (kind::APPLIED_PARAMETERS, &applied("a@x")),
+            (kind::CANCELLATION, &json!({"msisdns": ["4"]})),
+            (kind::REPORT, &second),
+            (kind::ADDED_MEMBERS, &json!({"externalIds": ["b@x"]})),
+            (kind::APPLIED_PARAMETERS, &applied("b@x")),
+            (kind::CANCELLATION, &json!({})),
+        ];
+        let expected = json!({
+            "subscription": LINK,
+            "monitoringEventReports": [first, second],
+            "configResults": [failure],
+            "addedExternalIds": ["a@x", "b@x"],
+            "cancelMsisdns": ["4"],
+            "cancelInd": true,
+            "appliedParam": {"externalIds": ["a@x", "b@x"], "maximumLatency": 5},
+        });
+        assert_eq!(render(MonitoringNotification, &queued), expected);
+    }
+
+    #[test]
+    fn cancelled_members_of_a_configuration_are_failures() {
+        let cancelled = json!({"externalIds": ["a@x"], "msisdns": ["1"]});
+        let expected = json!({"configuration": LINK, "configResults": [
+            {"resultReason": "OTHER_REASON", "externalIds": ["a@x"]},
+            {"resultReason": "OTHER_REASON", "msisdns": ["1"]},
+        ]});
+        let queued = [(kind::CANCELLATION, &cancelled)];
+        assert_eq!(render(ConfigurationNotification, &queued), expected);
+    }
+}

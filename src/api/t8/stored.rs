@@ -1,0 +1,102 @@
+//! A resource as the engine keeps it, and as a client sees it.
+
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
+
+use super::resource::Resource;
+use crate::config::Settings;
+use crate::subscription::{ChannelDefinition, Definition, Snapshot};
+use crate::web::Problem;
+
+/// A subscription of the engine, with its resource read.
+pub struct Stored<R> {
+    pub snapshot: Snapshot,
+    pub resource: R,
+}
+
+/// What [`Definition::document`] holds beside the resource's members.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Notes {
+    /// Reports that went out in the response to the create, where the engine did not count them.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub answered: u64,
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
+}
+
+/// A million of these are held in memory, so it leaves out what the definition already has, and
+/// a mask that is simply ours.
+pub fn document<R: Resource>(resource: &R, notes: Notes) -> String {
+    #[derive(Serialize)]
+    struct Document<R> {
+        #[serde(flatten)]
+        resource: R,
+        #[serde(flatten)]
+        notes: Notes,
+    }
+
+    let mut resource = resource.clone();
+    let envelope = resource.envelope();
+    *envelope.link = None;
+    *envelope.destination = None;
+    let ours = R::FEATURES.negotiate(None);
+    envelope.features.take_if(|features| *features == ours);
+    let text = serde_json::to_string(&Document { resource, notes });
+    // A copy, since the writer's buffer has room to spare.
+    text.expect("the model's types serialize").as_str().into()
+}
+
+impl<R: Resource> Stored<R> {
+    pub fn read(snapshot: Snapshot) -> Result<Self, Problem> {
+        let definition = &snapshot.definition;
+        let mut resource: R = parse(definition)?;
+        let envelope = resource.envelope();
+        *envelope.link = Some(definition.link.clone());
+        let channel = definition.channels.first();
+        *envelope.destination = channel.and_then(|channel| channel.destination.clone());
+        envelope
+            .features
+            .get_or_insert_with(|| R::FEATURES.negotiate(None));
+        Ok(Self { snapshot, resource })
+    }
+
+    pub fn channel(&self) -> Option<&ChannelDefinition> {
+        self.snapshot.definition.channels.first()
+    }
+
+    pub fn notes(&self) -> Result<Notes, Problem> {
+        parse(&self.snapshot.definition)
+    }
+}
+
+fn parse<'a, T: Deserialize<'a>>(definition: &'a Definition) -> Result<T, Problem> {
+    serde_json::from_str(&definition.document).map_err(|error| {
+        tracing::error!(
+            subscription = definition.id,
+            column = error.column(),
+            "a stored T8 resource cannot be read"
+        );
+        let detail = "the stored resource cannot be read";
+        Problem::new(StatusCode::INTERNAL_SERVER_ERROR, detail)
+    })
+}
+
+/// A resource as the body of a response.
+#[derive(Serialize)]
+pub struct Representation<R> {
+    #[serde(flatten)]
+    resource: R,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    link: Option<String>,
+}
+
+impl<R: Resource> Representation<R> {
+    pub fn of(mut resource: R, settings: &Settings) -> Self {
+        let repeats_link = R::KNOWN_TO_EVOLVED5G && settings.compat.evolved5g;
+        let link = resource.envelope().link.clone().filter(|_| repeats_link);
+        Self { resource, link }
+    }
+}

@@ -1,0 +1,75 @@
+//! One change at a time for each resource.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use tokio::sync::OwnedMutexGuard;
+
+type Queue = Arc<tokio::sync::Mutex<()>>;
+
+/// A change reads the resource, asks the network, then commits. Without turns, the second of two
+/// patches would be made on a stale resource and refused by the engine.
+///
+/// A resource has an entry only while requests are changing it; each is counted in the entry.
+#[derive(Default)]
+pub struct Turns(Mutex<HashMap<String, (Queue, usize)>>);
+
+/// Dropping it lets the next request go ahead.
+pub struct Turn<'a> {
+    turns: &'a Turns,
+    id: &'a str,
+    held: Option<OwnedMutexGuard<()>>,
+}
+
+impl Turns {
+    pub async fn take<'a>(&'a self, id: &'a str) -> Turn<'a> {
+        let queue = {
+            let mut queues = self.lock();
+            let (queue, requests) = queues.entry(id.to_owned()).or_default();
+            *requests += 1;
+            Arc::clone(queue)
+        };
+        // Made before waiting, so that a request that is given up is counted out too.
+        let mut turn = Turn {
+            turns: self,
+            id,
+            held: None,
+        };
+        turn.held = Some(queue.lock_owned().await);
+        turn
+    }
+
+    fn lock(&self) -> MutexGuard<'_, HashMap<String, (Queue, usize)>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        let mut queues = self.turns.lock();
+        if let Some((_, requests)) = queues.get_mut(self.id) {
+            *requests -= 1;
+            if *requests == 0 {
+                queues.remove(self.id);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_turn_holds_up_only_its_own_resource_and_leaves_nothing_behind() {
+        let turns = Turns::default();
+        let first = turns.take("a").await;
+        assert!(turns.take("a").now_or_never().is_none());
+        assert!(turns.take("b").now_or_never().is_some());
+        drop(first);
+        assert!(turns.take("a").now_or_never().is_some());
+        assert!(turns.lock().is_empty());
+    }
+}
