@@ -1,0 +1,203 @@
+//! Where the core's functions send reports and revocations. Each is answered once it is on disk.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::{Path, State};
+use axum::routing::post;
+use http::{HeaderMap, StatusCode};
+use serde::de::IgnoredAny;
+use serde_json::Value;
+
+use super::Udm;
+use super::notification::{AmfHeading, Details, Observation, SmfHeading, UdmReport};
+use super::watch::{CALLBACKS, Handle, Watch};
+use crate::config::SharedSettings;
+use crate::model::schema::objects;
+use crate::model::{Devices, Identity, List};
+use crate::network::event;
+use crate::network::last_known::LastKnown;
+use crate::network::remote::{Configuration, Remote};
+use crate::random;
+use crate::subscription::{Engine, Operation};
+use crate::time::Timestamp;
+use crate::web::Problem;
+use crate::web::body::Body;
+use crate::web::json::{self, Tolerance};
+
+pub struct Callbacks {
+    pub remote: Arc<Remote<Udm>>,
+    pub settings: SharedSettings,
+    pub engine: Engine,
+    pub last_known: LastKnown,
+}
+
+impl Callbacks {
+    pub fn routes(self) -> Router {
+        Router::new()
+            .route(
+                &format!("{CALLBACKS}/{{id}}/{{secret}}/reports"),
+                post(reports),
+            )
+            .route(
+                &format!("{CALLBACKS}/{{id}}/{{secret}}/revocations"),
+                post(revocation),
+            )
+            .with_state(Arc::new(self))
+    }
+
+    async fn authenticate(&self, id: &str, secret: &str) -> Result<Configuration<Handle>, Problem> {
+        let mut found = self.remote.look_up_target(id).await?.into_iter();
+        found
+            .find(|configuration| random::same_secret(&configuration.handle.secret, secret))
+            .ok_or_else(no_context)
+    }
+
+    fn parse(&self, headers: &HeaderMap, body: &[u8]) -> Result<Value, Problem> {
+        json::require_media_type(headers, json::JSON)?;
+        json::parse(body, &self.settings.load())
+    }
+}
+
+/// Also what tells the core to drop a subscription whose 201 we never saw.
+fn no_context() -> Problem {
+    Problem::not_found("there is no such subscription").with_cause("CONTEXT_NOT_FOUND")
+}
+
+async fn reports(
+    State(callbacks): State<Arc<Callbacks>>,
+    Path((id, secret)): Path<(String, String)>,
+    headers: HeaderMap,
+    Body(body): Body,
+) -> Result<StatusCode, Problem> {
+    let configuration = callbacks.authenticate(&id, &secret).await?;
+    let watch = Watch::of(&configuration).ok_or_else(no_context)?;
+    let observations = observations(&callbacks.parse(&headers, &body)?)?;
+    let is_foreign = |seen: &Observation| {
+        seen.reference
+            .is_some_and(|reference| !watch.knows(reference))
+    };
+    if !observations.is_empty() && observations.iter().all(is_foreign) {
+        return Err(Problem::invalid(
+            "",
+            "no report has a reference id of this subscription",
+        ));
+    }
+    let now = Timestamp::now();
+    let operations: Vec<Operation> = observations
+        .into_iter()
+        .filter_map(|observation| watch.report(observation))
+        .map(|report| Operation::Publish(event::report_for(&id, report, now)))
+        .collect();
+    if !operations.is_empty() {
+        callbacks
+            .last_known
+            .apply(&callbacks.engine, operations)
+            .await?;
+    }
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// The UDM passes our one URI on to the AMF and the SMF, so the body's shape tells the sender.
+fn observations(body: &Value) -> Result<Vec<Observation>, Problem> {
+    #[derive(serde::Deserialize)]
+    #[serde(rename_all = "camelCase")]
+    struct Lists<Amf, Smf> {
+        report_list: Option<Vec<Amf>>,
+        event_notifs: Option<Vec<Smf>>,
+        notify_correlation_id: Option<IgnoredAny>,
+        subs_change_notify_correlation_id: Option<IgnoredAny>,
+    }
+
+    if body.is_array() {
+        let reports: List<UdmReport> = json::read(body, Tolerance::Tolerant)?;
+        return Ok(reports.into_iter().map(Observation::from).collect());
+    }
+    let headings: Lists<AmfHeading, SmfHeading> = json::read(body, Tolerance::Tolerant)?;
+    let details: Lists<Details, Details> = json::read(body, Tolerance::Tolerant)?;
+    if let Some((headings, details)) = headings.report_list.zip(details.report_list) {
+        let reports = headings.into_iter().zip(details);
+        return Ok(reports
+            .map(|(heading, details)| Observation::from_amf(heading, details))
+            .collect());
+    }
+    if let Some((headings, details)) = headings.event_notifs.zip(details.event_notifs) {
+        let reports = headings.into_iter().zip(details);
+        return Ok(reports
+            .map(|(heading, details)| Observation::from_smf(heading, details))
+            .collect());
+    }
+    // An AMF's notification need not carry a report.
+    match headings
+        .notify_correlation_id
+        .or(headings.subs_change_notify_correlation_id)
+    {
+        Some(_) => Ok(Vec::new()),
+        None => Err(Problem::invalid(
+            "",
+            "expected an array of MonitoringReport, or an object with reportList or eventNotifs",
+        )),
+    }
+}
+
+objects! {
+    /// `EeMonitoringRevoked`.
+    Revocation {
+        required { events "revokedMonitoringEventList": BTreeMap<String, Value>, }
+        optional {
+            removed "removedGpsi": String,
+            excluded "excludeGpsiList": Vec<String>,
+        }
+    }
+}
+
+async fn revocation(
+    State(callbacks): State<Arc<Callbacks>>,
+    Path((id, secret)): Path<(String, String)>,
+    headers: HeaderMap,
+    Body(body): Body,
+) -> Result<StatusCode, Problem> {
+    let configuration = callbacks.authenticate(&id, &secret).await?;
+    let watch = Watch::of(&configuration).ok_or_else(no_context)?;
+    let revocation: Revocation =
+        json::read(&callbacks.parse(&headers, &body)?, Tolerance::Tolerant)?;
+    let is_revoked =
+        |(reference, _): &(u64, _)| revocation.events.contains_key(&reference.to_string());
+    if !watch.events.iter().any(is_revoked) {
+        let reason = "has no reference id of this subscription";
+        return Err(Problem::invalid("/revokedMonitoringEventList", reason));
+    }
+
+    let named: Vec<&String> = revocation
+        .removed
+        .iter()
+        .chain(revocation.excluded.iter().flatten())
+        .collect();
+    let cancelled = if watch.is_for_group() && !named.is_empty() {
+        let members: Devices = named
+            .into_iter()
+            .filter_map(|gpsi| Identity::from_gpsi(gpsi))
+            .collect();
+        // With no member in it, a cancellation would end the whole group.
+        Some(members).filter(|members| !members.is_empty())
+    } else {
+        // T8 cannot say that one of the additional types has ended, and the others go on.
+        watch
+            .events
+            .first()
+            .is_some_and(is_revoked)
+            .then(Devices::default)
+    };
+    match cancelled {
+        Some(members) => {
+            let cancellation = Operation::Publish(event::cancellation(&id, &members));
+            callbacks.engine.apply(vec![cancellation]).await?;
+        }
+        None => tracing::warn!(
+            subscription = id,
+            "a revocation that T8 cannot express is passed over"
+        ),
+    }
+    Ok(StatusCode::NO_CONTENT)
+}
