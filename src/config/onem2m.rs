@@ -22,8 +22,9 @@ pub struct Onem2mSettings {
     pub batch_duration: Span,
     /// The lifetime of a resource without `et`, and the longest that one may ask for.
     pub max_lifetime: Span,
-    /// The past events that a resource keeps for `psn`.
+    /// The past events of each type that a resource keeps for `psn`, and the room for them.
     pub history: usize,
+    pub history_size: Size,
     pub max_resources_per_originator: usize,
     pub max_size_per_originator: Size,
     /// Of all originators together, since without authentication anyone can invent one.
@@ -53,7 +54,8 @@ impl Default for Onem2mSettings {
             allow_latest_with_batch: false,
             batch_duration: Span::seconds(60),
             max_lifetime: Span::seconds(5 * 365 * 86_400),
-            history: 10,
+            history: 32,
+            history_size: Size::kibibytes(256),
             max_resources_per_originator: 100_000,
             max_size_per_originator: Size::mebibytes(128),
             max_size: Size::mebibytes(1024),

@@ -1,31 +1,34 @@
 //! The oneM2M HTTP binding: a small CSE under `/onem2m`.
+//!
+//! `binding` turns HTTP into a `request::Request`, and `cse` carries it out on a tree of
+//! `resource`s. `notification` renders what the engine delivers.
+
+mod binding;
+mod cse;
+mod notification;
+mod request;
+mod resource;
+mod syntax;
 
 use std::sync::Arc;
 
 use axum::Router;
-use axum::response::Response;
-use http::HeaderMap;
+
+pub use binding::reword;
+pub use cse::StartError;
 
 use super::Services;
-use crate::subscription::{Format, Refusal};
+use crate::subscription::Format;
 
-/// Why the resource tree could not be loaded.
-#[derive(Debug, thiserror::Error)]
-pub enum StartError {
-    #[error("cannot load the oneM2M resources: {0}")]
-    Store(#[from] Refusal),
-}
+/// The API's name in the engine and in a client's rights.
+const API: &str = "onem2m";
 
 /// Loads the resource tree, and gives the routes that serve it.
-pub async fn start(_services: Arc<Services>) -> Result<Router, StartError> {
-    Ok(Router::new())
+/// The CSE runs until the last clone of the router is dropped.
+pub async fn start(services: Arc<Services>) -> Result<Router, StartError> {
+    Ok(binding::routes(cse::Cse::start(services).await?))
 }
 
 pub fn formats() -> Vec<Arc<dyn Format>> {
-    Vec::new()
-}
-
-/// Turns a `Problem` into the error that a oneM2M client expects. Any other response is left alone.
-pub fn reword(_request: &HeaderMap, response: Response) -> Response {
-    response
+    vec![Arc::new(notification::NotificationFormat)]
 }

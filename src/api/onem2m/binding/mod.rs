@@ -1,0 +1,103 @@
+//! The HTTP binding (TS-0009).
+
+mod query;
+mod read;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::State;
+use axum::response::{IntoResponse, Response};
+use axum::routing::any;
+use http::header::{ACCEPT, CONTENT_LENGTH, CONTENT_TYPE};
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue};
+use serde_json::json;
+
+use super::cse::Cse;
+use super::request::Reply;
+use super::syntax::{Error, Release};
+use crate::security::Caller;
+use crate::web::Problem;
+use crate::web::body::Body;
+use crate::web::root::ApiRoot;
+
+const ROOT: &str = "/onem2m";
+const VENDOR_JSON: &str = "application/vnd.onem2m-res+json";
+
+pub fn routes(cse: Cse) -> Router {
+    Router::new()
+        .route(ROOT, any(serve))
+        .route(&format!("{ROOT}/"), any(serve))
+        .route(&format!("{ROOT}/{{*address}}"), any(serve))
+        .with_state(Arc::new(cse))
+}
+
+async fn serve(
+    State(cse): State<Arc<Cse>>,
+    caller: Caller,
+    ApiRoot(root): ApiRoot,
+    parts: Parts,
+    body: Result<Body, Problem>,
+) -> Response {
+    let body = body.map(|Body(bytes)| bytes);
+    let answer = match read::request(&cse, &caller, &root, &parts, body) {
+        Ok(request) => cse.perform(request).await,
+        Err(error) => Err(error),
+    };
+    match answer {
+        Ok(reply) => respond(&parts.headers, reply),
+        Err(error) => refuse(&parts.headers, error),
+    }
+}
+
+/// Turns a `Problem` into the error that a oneM2M client expects. Any other response is left alone.
+pub fn reword(request: &HeaderMap, mut response: Response) -> Response {
+    let Some(problem) = response.extensions_mut().remove::<Problem>() else {
+        return response;
+    };
+    let mut reworded = refuse(request, Error::from(problem));
+    // The others, such as WWW-Authenticate and Retry-After, still hold.
+    let mut headers = std::mem::take(response.headers_mut());
+    headers.remove(CONTENT_TYPE);
+    headers.remove(CONTENT_LENGTH);
+    reworded.headers_mut().extend(headers);
+    reworded
+}
+
+fn refuse(request: &HeaderMap, error: Error) -> Response {
+    let mut reply = Reply::new(error.code, Some(json!({"m2m:dbg": error.reason})));
+    if error.status == http::StatusCode::SERVICE_UNAVAILABLE {
+        reply.headers.push(("retry-after", "1".into()));
+    }
+    (error.status, respond(request, reply)).into_response()
+}
+
+fn respond(request: &HeaderMap, reply: Reply) -> Response {
+    let mut headers = HeaderMap::new();
+    headers.insert("x-m2m-rsc", reply.code.number().into());
+    if let Some(id) = request.get("x-m2m-ri") {
+        headers.insert("x-m2m-ri", id.clone());
+    }
+    let text = |name: &str| request.get(name).and_then(|value| value.to_str().ok());
+    let release = text("x-m2m-rvi")
+        .and_then(Release::parse)
+        .unwrap_or(Release::Four);
+    headers.insert("x-m2m-rvi", HeaderValue::from_static(release.name()));
+    for (name, value) in reply.headers {
+        headers.extend(
+            value
+                .parse()
+                .map(|value| (http::HeaderName::from_static(name), value)),
+        );
+    }
+    let Some(content) = reply.content else {
+        return (reply.code.status(), headers).into_response();
+    };
+    let media_type = match text(ACCEPT.as_str()) {
+        Some(accepted) if accepted.contains(VENDOR_JSON) => VENDOR_JSON,
+        _ => "application/json",
+    };
+    headers.insert(CONTENT_TYPE, HeaderValue::from_static(media_type));
+    (reply.code.status(), headers, content.to_string()).into_response()
+}
