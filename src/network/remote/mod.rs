@@ -19,7 +19,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 
-use self::ledger::{Ledger, Record};
+use self::ledger::{Entry, Ledger, Record};
 use super::interface::{Acceptance, Request, Resource};
 use crate::config::SharedSettings;
 use crate::model::{MonitoringEventReport, MonitoringEventSubscription, NpConfiguration};
@@ -244,6 +244,17 @@ impl<C: Core> Remote<C> {
             found.extend(self.look_up(reference).await?);
         }
         Ok(found)
+    }
+
+    /// Whether no request of ours can have taken this configuration from the core. It waits for a
+    /// change that is under way.
+    pub async fn is_untouched(&self, configuration: &Configuration<C::Handle>) -> bool {
+        let mut claim = self.ledger.claim(&configuration.subscription).await;
+        claim.flags_doubts = false;
+        let entries = claim.entries();
+        let is_it = |entry: &Entry| entry.reference == configuration.reference;
+        entries.iter().any(|entry| entry.committed && is_it(entry))
+            && !entries.iter().any(|entry| entry.in_doubt)
     }
 
     fn recheck(&self) -> Duration {

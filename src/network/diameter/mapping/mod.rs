@@ -1,0 +1,9 @@
+//! Between T8's types and the AVPs of S6t and T6a. Nothing here does any I/O.
+
+pub mod area;
+pub mod configuration;
+mod digits;
+mod location;
+pub mod news;
+mod report;
+pub mod target;
