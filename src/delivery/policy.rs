@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Schedule;
+use super::{Rules, Schedule};
 use crate::time::Timestamp;
 
 /// The default sends everything, at once, and keeps it until it is delivered.
@@ -30,6 +30,30 @@ pub struct Policy {
 
 impl Policy {
     pub const HIGHEST_DELIVERY_PRIORITY: u8 = 9;
+
+    /// The default policy, for a channel that has none of its own.
+    pub fn plain() -> &'static Self {
+        static PLAIN: Policy = Policy {
+            batching: None,
+            rate: None,
+            latest_only: false,
+            schedules: Vec::new(),
+            after_gap: Keep::All,
+            after_fault: Keep::All,
+            storage_priority: 0,
+            delivery_priority: 0,
+        };
+        &PLAIN
+    }
+
+    /// If the schedules forbid sending at `now`, the next time worth asking again.
+    pub fn gap_until(&self, rules: &Rules, now: Timestamp) -> Option<Timestamp> {
+        if self.delivery_priority > rules.priority_threshold {
+            return None;
+        }
+        let closed = self.schedules.iter().filter(|schedule| !schedule.allows(now));
+        closed.map(|schedule| schedule.next_opening(now)).max()
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

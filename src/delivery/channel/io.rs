@@ -1,0 +1,145 @@
+//! What a channel is told, and what it asks for.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use crate::delivery::{Burial, Discard, Item, Policy, Rules, SequenceForm, Transport};
+use crate::time::Timestamp;
+
+/// The places in the store of one notification's events.
+pub type Positions = SmallVec<[u64; 1]>;
+
+/// All that a channel knows of the world. What it says of the subscription is already on disk.
+pub struct Context<'a> {
+    pub now: Timestamp,
+    pub rules: &'a Rules,
+    pub policy: &'a Policy,
+    pub form: SequenceForm,
+    pub has_destination: bool,
+    pub pulled: bool,
+    /// Entries from this position on wait for their batch, which is due at this time.
+    pub held: Option<(u64, Timestamp)>,
+    pub test: Option<PendingTest>,
+    /// Whether it may start one callback now; see [`Wake::wants_connection`].
+    pub has_connection: bool,
+    pub cache_has_room: bool,
+    /// False while too many dead letters wait to be written.
+    pub may_bury: bool,
+    /// No new attempt starts.
+    pub stopping: bool,
+    /// From 0 to 1.
+    pub jitter: f64,
+    pub effects: &'a mut Vec<Effect>,
+}
+
+/// A test notification, and the routes by which it has yet to go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PendingTest {
+    pub number: u64,
+    pub by_callback: bool,
+    pub by_socket: bool,
+}
+
+/// The content of one notification.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Payload {
+    /// None for a test notification.
+    pub items: SmallVec<[Item; 1]>,
+    /// It stands for older ones that the policy would drop.
+    pub latest: bool,
+}
+
+/// One callback attempt.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Attempt {
+    pub(super) serial: u64,
+    /// The position and arrival of the notification's first event: the same for every attempt at
+    /// it, and for no other. `None` for a test notification.
+    pub identity: Option<(u64, Timestamp)>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum CallResult {
+    Answered {
+        status: u16,
+        retry_after: Option<Duration>,
+        /// Where permanent redirects led.
+        moved_to: Option<String>,
+    },
+    Failed(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Effect {
+    /// POST it, and report with [`super::Channel::handle_call_result`].
+    Call {
+        attempt: Attempt,
+        payload: Payload,
+        /// Set if it may have gone over the socket already, so that the receiver can tell.
+        sequence: Option<u32>,
+    },
+    Frame { sequence: u32, payload: Payload },
+    /// The socket acknowledges nothing. The channel already counts it as gone.
+    CloseSocket,
+    /// Answer the waiting poll.
+    Answer { cursor: u64, payload: Payload },
+    /// Read these bodies, and report with [`super::Channel::handle_page`].
+    Read(Vec<u64>),
+    /// Commit a new number for these, and report with [`super::Channel::handle_renumbered`].
+    Renumber(Positions),
+    Delivered { positions: Positions, transport: Transport, accepted_at: Timestamp },
+    Discarded { positions: Positions, cause: Discard },
+    Buried { positions: Positions, payload: Payload, accepted_at: Timestamp, cause: Burial, detail: String },
+    /// The store has no body for these queued events.
+    Lost(Vec<u64>),
+    /// The test notification with this number needs no more sending by this route.
+    Tested { number: u64, route: Transport },
+    /// [`super::Channel::memory`] should be saved.
+    MemoryChanged,
+    AttemptFailed { error: String, failures: u32 },
+    FellBack,
+    Retransmitted,
+    StrayAck,
+}
+
+/// When [`super::Channel::advance`] must run again, if nothing is handled before.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Wake {
+    pub at: Timestamp,
+    /// It would start a callback if it had a connection.
+    pub wants_connection: bool,
+}
+
+/// What a channel holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Load {
+    /// Events that have no outcome yet.
+    pub events: u64,
+    pub bytes: u64,
+    /// Of those bytes, the ones already on their way to the dead letters.
+    pub condemned_bytes: u64,
+    /// Of those bytes, the ones that wait in memory.
+    pub cached_bytes: u64,
+}
+
+#[derive(Clone, Debug)]
+pub struct ChannelStatus {
+    pub route: Transport,
+    pub socket_connected: bool,
+    /// Where a 308 sent the callbacks.
+    pub redirected_to: Option<String>,
+    /// Events that are accepted and have no outcome yet.
+    pub backlog: u64,
+    pub backlog_bytes: u64,
+    pub oldest_accepted_at: Option<Timestamp>,
+    /// Notifications that were sent and await their answer.
+    pub in_flight: u64,
+    /// Failed attempts since the last success.
+    pub failures: u32,
+    pub last_error: Option<(Timestamp, String)>,
+    /// What the next notification waits for, and until when if that is known.
+    pub waiting_for: Option<&'static str>,
+    pub next_attempt: Option<Timestamp>,
+}
