@@ -22,7 +22,7 @@ pub enum Discard {
 }
 
 /// Why a notification became a dead letter.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Burial {
     /// The receiver answered that it will never take this one.
     Refused,
@@ -59,7 +59,6 @@ impl Discard {
 impl Burial {
     pub const ALL: [Self; 3] = [Self::Refused, Self::Retention, Self::Quota];
 
-    /// Also the stored form.
     pub fn name(self) -> &'static str {
         match self {
             Self::Refused => "refused",

@@ -1,26 +1,48 @@
-//! Durable state behind one narrow trait.
+//! Durable state behind one narrow trait. A store keeps bodies and documents without reading them.
 
-/// Dead letters that fit every member that is set.
-#[derive(Clone, Debug, Default)]
-pub struct DeadLetterSelection {
-    pub id: Option<u64>,
-    pub owner: Option<String>,
-    pub subscription: Option<String>,
-    /// Only those with a larger id.
-    pub after: Option<u64>,
-    pub limit: Option<usize>,
+mod partition;
+mod rows;
+pub mod sqlite;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use tokio::sync::mpsc;
+
+use crate::delivery::Item;
+pub use partition::{Partition, Partitions, stable_hash};
+pub use rows::*;
+
+#[async_trait]
+pub trait Store: Send + Sync {
+    /// Sends all that the partitions hold, but no bodies: first what is not partitioned, then
+    /// subscriptions, then their tallies, then entries in the order of their positions.
+    async fn load(&self, partitions: Partitions, sink: mpsc::Sender<Vec<Row>>) -> Result<(), StoreError>;
+
+    /// The item at each of these positions, in their order; `None` for one that is gone.
+    async fn page(&self, positions: Vec<u64>) -> Result<Vec<(u64, Option<Item>)>, StoreError>;
+
+    /// Writes all of the batch or none. Once this returns `Ok`, a power cut loses none of it.
+    async fn commit(&self, batch: Arc<Batch>) -> Result<Committed, StoreError>;
+
+    /// In the order of their keys.
+    async fn records(&self, namespace: &'static str) -> Result<Vec<(String, Bytes)>, StoreError>;
+
+    /// In the order of their ids.
+    async fn dead_letters(&self, selection: DeadLetterSelection) -> Result<Vec<DeadLetterRow>, StoreError>;
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct StoreError(String);
-
-pub mod sqlite {
-    /// Writes a consistent copy of the store at `source`, which may be in use, to a new file.
-    pub fn backup(
-        _source: &std::path::Path,
-        _target: &std::path::Path,
-    ) -> Result<(), super::StoreError> {
-        unimplemented!()
-    }
+pub enum StoreError {
+    #[error("the store {0} is in use by another notifd")]
+    InUse(String),
+    #[error("the store has format version {found}, and this notifd knows up to {known}: run a newer notifd")]
+    TooNew { found: u32, known: u32 },
+    #[error("{0} is not a notifd store")]
+    Foreign(String),
+    #[error("the store is damaged: {0}")]
+    Damaged(String),
+    #[error("{0}")]
+    Failed(String),
 }

@@ -1,71 +1,278 @@
-//! PLACEHOLDER bodies: the signatures are final, the engine behind them lands shortly.
-#![allow(unused_variables)]
-use super::*;
-use bytes::Bytes;
-use std::sync::Arc;
-use tokio::sync::broadcast;
+//! The way in to the engine.
 
-/// The way in to the engine. Cheap to clone.
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::sync::{Mutex, broadcast, mpsc, oneshot, watch};
+
+use super::core::{Core, GROUPS_NAMESPACE};
+use super::runner::{Runner, Signal, Transaction, report};
+use super::*;
+use crate::config::SharedSettings;
+use crate::store::{Partition, Partitions, Store, StoreError};
+use crate::time::Timestamp;
+
+/// When these are full, senders wait: that is how a slow disk slows the producers.
+const WAITING_TRANSACTIONS: usize = 1024;
+const WAITING_SIGNALS: usize = 8192;
+
+const WAITING_NOTICES: usize = 16_384;
+const DEAD_LETTERS_PER_COMMIT: usize = 256;
+
+/// Cheap to clone.
 #[derive(Clone)]
-pub struct Engine {}
+pub struct Engine(Arc<Shared>);
+
+struct Shared {
+    transactions: mpsc::Sender<Transaction>,
+    signals: mpsc::Sender<Signal>,
+    /// Weak, so that the store is closed when the engine stops.
+    store: Weak<dyn Store>,
+    notices: broadcast::Sender<Notice>,
+    ready: watch::Receiver<bool>,
+    /// Held from reading dead letters to removing them, so that none is replayed twice.
+    dead_letter_work: Mutex<()>,
+}
+
+/// A fresh id that falls into one of these partitions, of which there is at least one.
+pub(super) fn id_in(partitions: Partitions) -> String {
+    loop {
+        let id = crate::random::identifier();
+        if partitions.contains(Partition::of_id(&id)) {
+            return id;
+        }
+    }
+}
+
+fn unreadable(error: StoreError) -> Refusal {
+    tracing::error!(%error, "the store cannot be read");
+    Refusal::StoreFailed
+}
 
 impl Engine {
+    /// Loads the store, and starts to deliver what it holds.
+    pub async fn start(
+        settings: SharedSettings,
+        store: Arc<dyn Store>,
+        formats: Vec<Arc<dyn Format>>,
+        callbacks: Arc<dyn Callbacks>,
+    ) -> Result<Self, StoreError> {
+        let mut core = Core::new(settings.load_full(), formats, Timestamp::now());
+        core.load_groups(store.records(GROUPS_NAMESPACE).await?)?;
+        let (sink, mut chunks) = mpsc::channel::<Vec<_>>(4);
+        let build = async {
+            while let Some(chunk) = chunks.recv().await {
+                chunk.into_iter().try_for_each(|row| core.load(row))?;
+            }
+            Ok(())
+        };
+        tokio::try_join!(store.load(Partitions::ALL, sink), build)?;
+        core.handle_time(Timestamp::now());
+        core.finish_loading(Partitions::ALL);
+        // Shows that the store can be written, and how large it is, before any request is taken.
+        core.begin_commit();
+        let batch = Arc::new(core.seal_commit());
+        match store.commit(Arc::clone(&batch)).await {
+            Ok(committed) => core.handle_committed(&batch, committed),
+            Err(error) => {
+                tracing::error!(%error, "the store cannot be written; requests are refused until it can");
+                core.handle_commit_failed(&batch);
+            }
+        }
+
+        let (transactions, waiting_transactions) = mpsc::channel(WAITING_TRANSACTIONS);
+        let (signals, waiting_signals) = mpsc::channel(WAITING_SIGNALS);
+        let (ready, readiness) = watch::channel(core.is_ready());
+        let shared = Shared {
+            transactions,
+            signals,
+            store: Arc::downgrade(&store),
+            notices: broadcast::Sender::new(WAITING_NOTICES),
+            ready: readiness,
+            dead_letter_work: Mutex::new(()),
+        };
+        let (signals, notices) = (shared.signals.downgrade(), shared.notices.clone());
+        let runner = Runner { core, store, callbacks, settings, signals, notices, stop_by: None, ready };
+        tokio::spawn(runner.run(waiting_signals, waiting_transactions));
+        Ok(Self(Arc::new(shared)))
+    }
+
     /// An id for a new subscription.
     pub fn new_id(&self) -> String {
-        crate::random::identifier()
+        id_in(Partitions::ALL)
     }
+
     /// Commits all of the operations or none. Once this returns `Ok`, they are on disk.
     /// Dropping the future does not undo a transaction that was already handed over.
     pub async fn apply(&self, operations: Vec<Operation>) -> Result<Applied, Refusal> {
-        unimplemented!()
+        let (reply, answer) = oneshot::channel();
+        let sent = self.0.transactions.send(Transaction { operations, reply }).await;
+        sent.map_err(|_| Refusal::Stopping)?;
+        answer.await.map_err(|_| Refusal::Stopping)?
     }
+
+    async fn ask<T: Send + 'static>(&self, question: impl FnOnce(&mut Core) -> T + Send + 'static) -> Result<T, Refusal> {
+        let (reply, answer) = oneshot::channel();
+        // An asker who has left needs no answer.
+        report(&self.0.signals, |core| drop(reply.send(question(core)))).await;
+        answer.await.map_err(|_| Refusal::Stopping)
+    }
+
+    fn store(&self) -> Result<Arc<dyn Store>, Refusal> {
+        self.0.store.upgrade().ok_or(Refusal::Stopping)
+    }
+
     /// Also finds a subscription that has ended and is still draining.
     pub async fn get(&self, id: &str) -> Result<Option<Snapshot>, Refusal> {
-        unimplemented!()
+        let id = id.to_owned();
+        self.ask(move |core| core.get(&id)).await?
     }
-    pub async fn list(&self, selection: Selection) -> Result<Vec<Snapshot>, Refusal> {
-        unimplemented!()
+
+    pub async fn list(&self, mut selection: Selection) -> Result<Vec<Snapshot>, Refusal> {
+        let mut found = Vec::new();
+        loop {
+            let asked = selection.clone();
+            let (slice, more_after) = self.ask(move |core| core.list_slice(&asked)).await?;
+            selection.limit = selection.limit.map(|limit| limit - slice.len());
+            selection.after = more_after;
+            found.extend(slice);
+            if more_after.is_none() {
+                return Ok(found);
+            }
+        }
     }
+
     pub async fn group(&self, name: &str) -> Result<Option<Arc<Group>>, Refusal> {
-        unimplemented!()
+        let name = name.to_owned();
+        self.ask(move |core| core.group(&name)).await
     }
+
     /// Every record of a namespace, read from the store, in the order of their keys.
     pub async fn records(&self, namespace: &'static str) -> Result<Vec<(String, Bytes)>, Refusal> {
-        unimplemented!()
+        self.store()?.records(namespace).await.map_err(unreadable)
     }
+
     /// A listener that lags, or was not running, misses notices: compare with `get` then.
     pub fn notices(&self) -> broadcast::Receiver<Notice> {
-        unimplemented!()
+        self.0.notices.subscribe()
     }
+
     /// Ends every back-off of the subscription. False if there is no such subscription.
     pub async fn retry_now(&self, id: &str) -> Result<bool, Refusal> {
-        unimplemented!()
+        let id = id.to_owned();
+        self.ask(move |core| core.retry_now(&id)).await?
     }
+
     pub async fn statistics(&self) -> Result<Statistics, Refusal> {
-        unimplemented!()
+        self.ask(|core| core.statistics()).await
     }
+
     /// Oldest first.
-    pub async fn dead_letters(
-        &self,
-        selection: DeadLetterSelection,
-    ) -> Result<Vec<DeadLetter>, Refusal> {
-        unimplemented!()
+    pub async fn dead_letters(&self, selection: DeadLetterSelection) -> Result<Vec<DeadLetter>, Refusal> {
+        let rows = self.store()?.dead_letters(selection).await.map_err(unreadable)?;
+        rows.into_iter().map(DeadLetter::try_from).collect::<Result<_, _>>().map_err(unreadable)
     }
+
     /// Queues the selected dead letters again and removes them, and says how many they were.
     /// One whose channel is gone goes by the route that it remembers.
     pub async fn replay(&self, selection: DeadLetterSelection) -> Result<u64, Refusal> {
-        unimplemented!()
+        self.work_through(selection, |letter| Operation::Replay(Box::new(letter))).await
     }
+
     pub async fn purge(&self, selection: DeadLetterSelection) -> Result<u64, Refusal> {
-        unimplemented!()
+        self.work_through(selection, |letter| Operation::Purge(letter.id)).await
     }
+
+    async fn work_through(&self, mut selection: DeadLetterSelection, operation: fn(DeadLetter) -> Operation) -> Result<u64, Refusal> {
+        let _alone = self.0.dead_letter_work.lock().await;
+        let started_at = Timestamp::now();
+        let mut left = selection.limit.unwrap_or(usize::MAX);
+        let mut done = 0;
+        loop {
+            selection.limit = Some(left.min(DEAD_LETTERS_PER_COMMIT));
+            let mut letters = self.dead_letters(selection.clone()).await?;
+            // One that is refused again comes back as a new dead letter, which is not this call's.
+            letters.retain(|letter| letter.buried_at <= started_at);
+            let Some(last) = letters.last() else {
+                return Ok(done);
+            };
+            selection.after = Some(last.id);
+            left -= letters.len();
+            done += letters.len() as u64;
+            self.apply(letters.into_iter().map(operation).collect()).await?;
+        }
+    }
+
+    /// Attaches a socket to the channel whose secret this is, in place of any other.
+    pub async fn open_socket(&self, id: String, secret: String) -> Result<Arc<Outbox>, Refusal> {
+        self.ask(move |core| core.open_socket(&id, &secret)).await?
+    }
+
+    /// Pairs of a sequence number and a status.
+    pub async fn acknowledge(&self, channel: ChannelKey, acks: Vec<(u32, u16)>) {
+        report(&self.0.signals, move |core| core.handle_acks(channel, &acks)).await;
+    }
+
+    pub async fn socket_closed(&self, outbox: Arc<Outbox>) {
+        report(&self.0.signals, move |core| core.handle_socket_closed(&outbox)).await;
+    }
+
+    /// Confirms all up to `cursor`, then waits for more. `None` if a newer poll, a deletion or a
+    /// shutdown ends the wait. Dropping the future consumes nothing.
+    pub async fn poll(&self, id: String, cursor: Option<u64>) -> Result<Option<PollAnswer>, PollRefusal> {
+        let (channel, answer) = self.ask(move |core| core.open_poll(&id, cursor)).await??;
+        let mut waiting = WaitingPoll { engine: self, channel, answer };
+        Ok((&mut waiting.answer).await.ok())
+    }
+
+    /// Room to confirm a poll's answer later, from a place that cannot wait.
+    pub async fn prepare_confirmation(&self, answer: &PollAnswer) -> Result<impl FnOnce() + Send + use<>, Refusal> {
+        let permit = self.0.signals.clone().reserve_owned().await.map_err(|_| Refusal::Stopping)?;
+        let (channel, cursor) = (answer.channel, answer.cursor);
+        Ok(move || drop(permit.send(Box::new(move |runner| runner.core.handle_cursor(channel, cursor)))))
+    }
+
     /// False while commits fail, and once the engine is stopping.
     pub fn is_ready(&self) -> bool {
-        unimplemented!()
+        self.0.ready.has_changed().is_ok() && *self.0.ready.borrow()
     }
-    /// Starts no more attempts, waits until `deadline` at most for the answers to those under way,
+
+    /// Starts no more attempts, waits for `deadline` at most for the answers to those under way,
     /// closes sockets and polls, commits, and stops. Requests are still served until it stops.
-    pub async fn drain(&self, deadline: std::time::Duration) {
-        unimplemented!()
+    pub async fn drain(&self, deadline: Duration) {
+        let begin: Signal = Box::new(move |runner| {
+            runner.stop_by = Some(tokio::time::Instant::now() + deadline);
+            runner.core.begin_stopping();
+            runner.publish_readiness();
+        });
+        if self.0.signals.send(begin).await.is_ok() {
+            self.stopped().await;
+        }
+    }
+
+    /// Ends when the engine's task has.
+    pub async fn stopped(&self) {
+        let mut ready = self.0.ready.clone();
+        while ready.changed().await.is_ok() {}
+    }
+}
+
+/// Tells the engine when a poll's client leaves.
+struct WaitingPoll<'a> {
+    engine: &'a Engine,
+    channel: ChannelKey,
+    answer: oneshot::Receiver<PollAnswer>,
+}
+
+impl Drop for WaitingPoll<'_> {
+    fn drop(&mut self) {
+        if self.answer.is_terminated() {
+            return;
+        }
+        self.answer.close();
+        let channel = self.channel;
+        // If there is no room, the engine finds out when it next has something for the poll.
+        drop(self.engine.0.signals.try_send(Box::new(move |runner| runner.core.handle_poll_left(channel))));
     }
 }

@@ -1,13 +1,23 @@
 //! The engine: subscriptions, matching, counting and expiry. It drives the channels and commits
 //! what they do. It knows no standard and no HTTP.
+//!
+//! [`core::Core`] holds all the state and does no I/O; one task runs it, and [`Engine`] talks to
+//! that task.
 
+mod core;
+mod dead_letter;
 mod definition;
 mod handle;
+mod link;
 mod operation;
+mod runner;
 mod view;
 
+pub use crate::delivery::ChannelStatus;
 pub use crate::store::DeadLetterSelection;
+pub use dead_letter::DeadLetter;
 pub use definition::*;
-pub use handle::*;
+pub use handle::Engine;
+pub use link::*;
 pub use operation::*;
 pub use view::*;

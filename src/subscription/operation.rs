@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use smallvec::SmallVec;
 
-use super::{Attribute, Definition};
+use super::{Attribute, DeadLetter, Definition};
 use crate::delivery::Item;
 
 /// One step of a transaction. A later step sees what the earlier ones did.
@@ -43,6 +43,10 @@ pub enum Operation {
         namespace: &'static str,
         key: String,
     },
+    /// Queues a dead letter again, and removes it.
+    Replay(Box<DeadLetter>),
+    /// Removes the dead letter with this id.
+    Purge(u64),
 }
 
 /// A named set of subjects.
@@ -143,6 +147,8 @@ pub enum Refusal {
     TooManySubscriptions(usize),
     #[error("the store has reached limits.store_size")]
     StoreFull,
+    #[error("the request would queue more than {0} notifications at once; send fewer events in each")]
+    TooLarge(usize),
     /// The log has the cause.
     #[error("the store cannot be written or read at the moment")]
     StoreFailed,

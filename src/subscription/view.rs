@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Definition, Ending};
-use crate::delivery::{Burial, Discard, Message, Transport};
+use crate::delivery::{Burial, ChannelStatus, Discard,  Transport};
 use crate::time::Timestamp;
 
 /// A subscription as it is on disk, with the state of its delivery.
@@ -25,32 +25,13 @@ pub struct Snapshot {
     pub channels: Vec<ChannelStatus>,
 }
 
-#[derive(Clone, Debug)]
-pub struct ChannelStatus {
-    pub route: Transport,
-    pub socket_connected: bool,
-    /// Where a 308 sent the callbacks.
-    pub redirected_to: Option<String>,
-    /// Events that are accepted and have no outcome yet.
-    pub backlog: u64,
-    pub backlog_bytes: u64,
-    pub oldest_accepted_at: Option<Timestamp>,
-    /// Notifications that were sent and await their answer.
-    pub in_flight: u64,
-    /// Failed attempts since the last success.
-    pub failures: u32,
-    pub last_error: Option<(Timestamp, String)>,
-    /// What the next notification waits for, and until when if that is known.
-    pub waiting_for: Option<&'static str>,
-    pub next_attempt: Option<Timestamp>,
-}
-
 /// A page of subscriptions, in the order of creation.
 #[derive(Clone, Debug, Default)]
 pub struct Selection {
     pub api: Option<String>,
     pub owner: Option<String>,
-    /// Text that the id, the link or the document contains.
+    /// Text that the id, the link, the owner, a subject, a group or a destination contains. Secrets
+    /// are not searched, since a search would give them away letter by letter.
     pub text: Option<String>,
     pub include_ended: bool,
     pub only_with_backlog: bool,
@@ -59,22 +40,6 @@ pub struct Selection {
     /// The [`Snapshot::cursor`] of the last one on the page before.
     pub after: Option<u64>,
     pub limit: Option<usize>,
-}
-
-/// A notification that was given up, with all that is needed to send it again.
-#[derive(Clone, Debug)]
-pub struct DeadLetter {
-    pub id: u64,
-    pub buried_at: Timestamp,
-    pub accepted_at: Timestamp,
-    pub cause: Burial,
-    /// The last error, in words.
-    pub detail: String,
-    /// How many events the message carries.
-    pub events: u32,
-    /// The subscription as it was, with just the one channel and without its document.
-    pub route: Definition,
-    pub message: Message,
 }
 
 /// Counts since the start, taken at one instant. They count events, once for each channel, so that

@@ -116,6 +116,7 @@ impl From<Refusal> for Problem {
         match refusal {
             Refusal::NotFound => Self::not_found(refusal),
             Refusal::TooManySubscriptions(_) => Self::forbidden(refusal),
+            Refusal::TooLarge(_) => Self::new(StatusCode::PAYLOAD_TOO_LARGE, refusal),
             // 409 is not among the codes of the 3GPP APIs, and trying again is the cure.
             Refusal::Conflict | Refusal::StoreFull | Refusal::StoreFailed | Refusal::Stopping => {
                 Self::new(StatusCode::SERVICE_UNAVAILABLE, refusal)

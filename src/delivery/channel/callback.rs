@@ -36,8 +36,7 @@ impl Channel {
         };
         self.failures = 0;
         self.last_error = None;
-        self.memory.redirect = None;
-        self.memory.on_socket = false;
+        self.memory.forget_route();
         self.recall(|stage| matches!(stage, Stage::Framed(_)));
         context.effects.push(Effect::MemoryChanged);
     }

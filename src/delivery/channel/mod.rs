@@ -94,6 +94,14 @@ struct Block {
     until: Timestamp,
 }
 
+impl Memory {
+    /// Forgets what was learnt about a destination that has been replaced.
+    pub fn forget_route(&mut self) {
+        self.redirect = None;
+        self.on_socket = false;
+    }
+}
+
 impl Block {
     fn on(reason: &'static str) -> Self {
         Self { reason, until: Timestamp::NEVER }
@@ -112,13 +120,18 @@ impl Flight {
 
 impl Channel {
     /// A channel as it was saved. `last_number` is the last that it had given out.
-    pub fn restore(mut memory: Memory, last_number: u64, now: Timestamp) -> Self {
+    pub fn restore(mut memory: Memory, last_number: u64) -> Self {
         let mut callback = callback::CallbackState::default();
         if memory.on_socket {
             memory.framed_through = last_number;
             callback.failed = true;
         }
-        Self { memory, callback, socket_lost_at: now, ..Self::default() }
+        Self { memory, callback, ..Self::default() }
+    }
+
+    /// A restored channel is served from now on. Its receiver's time to reconnect begins.
+    pub fn handle_start(&mut self, now: Timestamp) {
+        self.socket_lost_at = now;
     }
 
     pub fn memory(&self) -> &Memory {

@@ -1,0 +1,154 @@
+//! What goes into a store, and what comes out.
+
+use bytes::Bytes;
+
+use crate::delivery::{Entry, Item};
+use crate::time::Timestamp;
+
+/// The changes of one commit, to be applied in the order of the members.
+#[derive(Debug, Default)]
+pub struct Batch {
+    /// Inserted, or put in place of the one with the same key.
+    pub definitions: Vec<(u64, String)>,
+    /// The small part of a subscription that changes with each event.
+    pub ledgers: Vec<(u64, String)>,
+    /// Their entries stay, and are removed by position later.
+    pub removed_subscriptions: Vec<u64>,
+    /// Subscriptions that lose all their tallies.
+    pub cleared_tallies: Vec<u64>,
+    pub tallies: Vec<TallyRow>,
+    /// In the order of their positions.
+    pub entries: Vec<EntryRow>,
+    /// Pairs of a position and its new number.
+    pub renumbered: Vec<(u64, u64)>,
+    /// Sorted.
+    pub removed_entries: Vec<u64>,
+    /// The store gives them their ids.
+    pub dead_letters: Vec<DeadLetterRow>,
+    pub removed_dead_letters: Vec<u64>,
+    pub trim: Option<Trim>,
+    pub seen: Option<SeenRow>,
+    /// Removes the seen ids of this time and earlier.
+    pub forget_through: Option<Timestamp>,
+    pub records: Vec<RecordChange>,
+    /// The numbers have been moved past all that followed the backup.
+    pub restore_finished: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct EntryRow {
+    pub subscription: u64,
+    /// Which of the subscription's channels.
+    pub slot: u32,
+    pub entry: Entry,
+    /// As loaded, its body is empty.
+    pub item: Item,
+}
+
+impl EntryRow {
+    /// The item's kind and the entry's marks, as one stored number.
+    pub(super) fn flags(&self) -> i32 {
+        i32::from(self.item.kind) | i32::from(self.entry.continues) << 8 | i32::from(self.entry.in_gap) << 9
+    }
+
+    /// A row without its body, from the stored columns.
+    pub(super) fn from_columns([position, subscription, slot, number, accepted_at, flags, topic, size]: [i64; 8]) -> Self {
+        Self {
+            subscription: subscription as u64,
+            slot: slot as u32,
+            entry: Entry {
+                position: position as u64,
+                number: number as u64,
+                accepted_at: Timestamp::from_micros(accepted_at),
+                size: size as u32,
+                continues: flags >> 8 & 1 == 1,
+                in_gap: flags >> 9 & 1 == 1,
+            },
+            item: stored_item(flags, topic, Bytes::new()),
+        }
+    }
+}
+
+pub(super) fn stored_item(flags: i64, topic: i64, body: Bytes) -> Item {
+    Item { kind: flags as u8, topic: topic as u64, body }
+}
+
+/// How far one member of a group subscription has come.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TallyRow {
+    pub subscription: u64,
+    pub member: String,
+    pub tally: i64,
+}
+
+/// The digests of the event ids of one commit, end to end. No two rows have the same time.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SeenRow {
+    pub at: Timestamp,
+    pub digests: Vec<u8>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RecordChange {
+    pub namespace: &'static str,
+    pub key: String,
+    /// `None` removes the record.
+    pub value: Option<Bytes>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct DeadLetterRow {
+    pub id: u64,
+    pub owner: String,
+    pub subscription: String,
+    pub buried_at: Timestamp,
+    /// The route, the cause and the rest, as the engine wrote them.
+    pub details: String,
+    pub message: Bytes,
+}
+
+impl DeadLetterRow {
+    /// What it counts for against its client's bound.
+    pub fn size(&self) -> usize {
+        self.details.len() + self.message.len()
+    }
+}
+
+/// Removes dead letters that are too old, and the oldest of each owner who has too many.
+#[derive(Clone, Debug, Default)]
+pub struct Trim {
+    pub buried_before: Timestamp,
+    pub owners: Vec<String>,
+    pub max_bytes: u64,
+}
+
+/// Dead letters that fit every member that is set.
+#[derive(Clone, Debug, Default)]
+pub struct DeadLetterSelection {
+    pub id: Option<u64>,
+    pub owner: Option<String>,
+    pub subscription: Option<String>,
+    /// Only those with a larger id.
+    pub after: Option<u64>,
+    pub limit: Option<usize>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Committed {
+    /// The space in use, which falls again as rows are removed.
+    pub store_bytes: u64,
+    pub dead_letters: u64,
+    /// Removed by this commit's [`Trim`].
+    pub dead_letters_expired: u64,
+}
+
+/// One thing found by [`super::Store::load`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Row {
+    /// The store is a backup, so numbers were given out that it knows nothing of.
+    Restored,
+    Seen(SeenRow),
+    Subscription { key: u64, definition: String, ledger: String },
+    Tally(TallyRow),
+    Entry(EntryRow),
+}

@@ -1,0 +1,140 @@
+//! The store's file: its lock, its format version, and its backup.
+
+use std::fs::{File, OpenOptions, TryLockError};
+use std::path::{Path, PathBuf};
+
+use rusqlite::{Connection, ErrorCode, OpenFlags};
+
+use crate::store::StoreError;
+
+/// "ntfd", which marks a SQLite file as ours.
+const APPLICATION_ID: i32 = 0x6e74_6664;
+
+/// Each step takes the store from the version of its index to the next.
+const MIGRATIONS: [&str; 1] = [include_str!("schema.sql")];
+
+fn failure(action: &str, path: &Path, error: impl std::fmt::Display) -> StoreError {
+    StoreError::Failed(format!("cannot {action} {}: {error}", path.display()))
+}
+
+/// The store holds subscribers' data and WebSocket secrets, so only its owner may read it.
+fn private() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    options.write(true);
+    options
+}
+
+fn folder(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// Makes the file if need be, and locks it for as long as the result lives. The system frees the
+/// lock when the process dies, however it dies.
+pub(super) fn lock(path: &Path) -> Result<File, StoreError> {
+    let real_path = || -> std::io::Result<PathBuf> {
+        std::fs::create_dir_all(folder(path))?;
+        // Closing a file drops the process's SQLite locks on it, so an existing one is not opened.
+        if !path.exists() {
+            private().create(true).open(path)?;
+            File::open(folder(path))?.sync_all()?;
+        }
+        path.canonicalize()
+    };
+    let mut lock_path = real_path().map_err(|error| failure("open the store", path, error))?.into_os_string();
+    lock_path.push(".lock");
+    let lock_path = Path::new(&lock_path);
+    let file = private().create(true).open(lock_path).map_err(|error| failure("open", lock_path, error))?;
+    match file.try_lock() {
+        Ok(()) => Ok(file),
+        Err(TryLockError::WouldBlock) => Err(StoreError::InUse(path.display().to_string())),
+        Err(TryLockError::Error(error)) => Err(failure("lock", lock_path, error)),
+    }
+}
+
+fn open(path: &Path, flags: OpenFlags) -> Result<Connection, StoreError> {
+    Connection::open_with_flags(path, flags | OpenFlags::SQLITE_OPEN_NO_MUTEX)
+        .map_err(|error| failure("open the store", path, error))
+}
+
+pub(super) fn open_for_reading(path: &Path) -> Result<Connection, StoreError> {
+    open(path, OpenFlags::SQLITE_OPEN_READ_ONLY)
+}
+
+/// The format version of a store that this release can use; 0 for an empty file.
+fn version(connection: &Connection, path: &Path) -> Result<usize, StoreError> {
+    let foreign = || StoreError::Foreign(path.display().to_string());
+    let query = "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema)
+                 FROM pragma_application_id, pragma_user_version";
+    let known = MIGRATIONS.len() as u32;
+    match connection.query_row(query, [], |row| <(i32, u32, i64)>::try_from(row)) {
+        Ok((0, 0, 0)) => Ok(0),
+        Ok((APPLICATION_ID, found, _)) if found > known => Err(StoreError::TooNew { found, known }),
+        Ok((APPLICATION_ID, found, _)) => Ok(found as usize),
+        Ok(_) => Err(foreign()),
+        Err(error) if error.sqlite_error_code() == Some(ErrorCode::NotADatabase) => Err(foreign()),
+        Err(error) => Err(failure("read the store", path, error)),
+    }
+}
+
+pub(super) fn open_for_writing(path: &Path) -> Result<Connection, StoreError> {
+    let mut connection = open(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+    // A file that we refuse stays as it is, even if its log has not been folded in.
+    let keep_log = rusqlite::config::DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE;
+    connection.set_db_config(keep_log, true)?;
+    let version = version(&connection, path)?;
+    connection.set_db_config(keep_log, false)?;
+    let mut prepare = || -> rusqlite::Result<()> {
+        connection.execute_batch(
+            "PRAGMA journal_mode = WAL;
+             PRAGMA synchronous = FULL;
+             PRAGMA cache_size = -16384;
+             PRAGMA temp_store = MEMORY;
+             PRAGMA journal_size_limit = 67108864;",
+        )?;
+        connection.set_prepared_statement_cache_capacity(32);
+        if version < MIGRATIONS.len() {
+            let transaction = connection.transaction()?;
+            for step in &MIGRATIONS[version..] {
+                transaction.execute_batch(step)?;
+            }
+            transaction.pragma_update(None, "application_id", APPLICATION_ID)?;
+            transaction.pragma_update(None, "user_version", MIGRATIONS.len() as u32)?;
+            transaction.commit()?;
+        }
+        Ok(())
+    };
+    prepare().map_err(|error| failure("prepare the store", path, error))?;
+    Ok(connection)
+}
+
+/// Writes a consistent copy of the store at `source`, which may be in use, to a new file.
+///
+/// The copy is marked, so that a daemon started on it skips the sequence numbers given out since.
+pub fn backup(source: &Path, target: &Path) -> Result<(), StoreError> {
+    let cannot_write = |error: &dyn std::fmt::Display| failure("write the backup", target, error);
+    if !source.exists() {
+        return Err(failure("open the store", source, "there is no such file"));
+    }
+    let store = open_for_reading(source)?;
+    if version(&store, source)? == 0 {
+        return Err(StoreError::Foreign(source.display().to_string()));
+    }
+    if target.exists() {
+        return Err(cannot_write(&"the file exists already"));
+    }
+    // It gets its name only when whole, so that a half-written file is never taken for a backup.
+    let draft = tempfile::NamedTempFile::new_in(folder(target)).map_err(|error| cannot_write(&error))?;
+    let copy = || -> rusqlite::Result<()> {
+        store.execute("VACUUM INTO ?", [draft.path().to_string_lossy()])?;
+        Connection::open(draft.path())?.execute_batch("UPDATE state SET restored = 1")
+    };
+    copy().map_err(|error| cannot_write(&error))?;
+    let keep = || -> std::io::Result<()> {
+        draft.as_file().sync_all()?;
+        draft.persist_noclobber(target)?;
+        File::open(folder(target))?.sync_all()
+    };
+    keep().map_err(|error| cannot_write(&error))
+}
