@@ -22,6 +22,8 @@ struct OpenBatch {
     events: u32,
     /// The number and the size so far of the body being filled.
     body: Option<(u64, u64)>,
+    /// That body has an item of which it can hold only one.
+    has_single: bool,
 }
 
 /// An event on its way into a queue.
@@ -33,6 +35,8 @@ pub struct Admission<'a> {
     pub form: SequenceForm,
     /// Whether the API can put several items in one body.
     pub merges: bool,
+    /// Whether a body can hold only one item like this.
+    pub single: bool,
     pub now: Timestamp,
 }
 
@@ -64,14 +68,15 @@ impl Numbering {
                 due: batching.timing.due(event.now).min(latest),
                 events: 0,
                 body: None,
+                has_single: false,
             })
         });
         let merges = event.merges && event.item.kind != Item::FINISHED;
         let size = event.item.body.len() as u64;
-        let (number, filled) = match batch.body {
-            Some((number, filled)) if merges && filled + size <= event.rules.max_batch_bytes => (number, filled),
-            _ => (self.take(event.form), 0),
-        };
+        let joins = merges && !(event.single && batch.has_single);
+        let body = batch.body.filter(|(_, filled)| joins && filled + size <= event.rules.max_batch_bytes);
+        batch.has_single = event.single || (batch.has_single && body.is_some());
+        let (number, filled) = body.unwrap_or_else(|| (self.take(event.form), 0));
         batch.body = merges.then_some((number, filled + size));
         batch.events = batch.events.saturating_add(1);
         let continues = batch.events > 1;

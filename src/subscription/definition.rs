@@ -131,6 +131,11 @@ pub trait Format: Send + Sync {
     fn merges(&self) -> bool {
         true
     }
+
+    /// Whether a body has room for only one item of this kind; a second starts the next body.
+    fn holds_only_one(&self, _kind: u8) -> bool {
+        false
+    }
 }
 
 pub struct Rendering<'a> {

@@ -1,18 +1,49 @@
-//! PLACEHOLDER body: the signature is final.
+//! Delivery as the answer to a waiting GET.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::response::{IntoResponse, Response};
+use http::header::{CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE};
+
 use crate::delivery::Message;
-use crate::subscription::Engine;
+use crate::subscription::{Engine, PollRefusal};
 use crate::web::Problem;
 
-/// Answers one poll of a subscription's first channel: at once with what is queued, or when the
-/// next item arrives, or with `empty` after `timeout`, on a newer poll, deletion or shutdown. The answer is a 200 with
-/// the rendered body and `Notifd-Cursor`. `after` is the client's cursor, if it sent one.
-/// An unknown subscription is a 404; a cursor that was never issued is a 400.
-pub async fn answer(
-    _engine: &Engine,
-    _subscription: &str,
-    _after: Option<u64>,
-    _timeout: std::time::Duration,
-    _empty: Message,
-) -> Result<axum::response::Response, Problem> {
-    unimplemented!()
+/// Answers one poll of a subscription's pulled channel: at once with what is queued, or when the
+/// next item arrives, or with `empty` after `timeout`, a newer poll, a deletion or a shutdown.
+///
+/// `after` is the client's cursor. With one, a batch is sent again until the cursor has passed it.
+/// Without, it counts as delivered when the connection takes it to be written.
+pub async fn answer(engine: &Engine, subscription: &str, after: Option<u64>, timeout: Duration, empty: Message) -> Result<Response, Problem> {
+    let polled = tokio::time::timeout(timeout, engine.poll(subscription.to_owned(), after)).await;
+    let answer = match polled.unwrap_or(Ok(None)) {
+        Ok(Some(answer)) => answer,
+        Ok(None) => return Ok(response(&empty, after.unwrap_or(0), empty.body.clone().into())),
+        Err(PollRefusal::Refused(refusal)) => return Err(refusal.into()),
+        Err(refusal @ PollRefusal::UnknownCursor) => return Err(Problem::invalid("after", refusal)),
+    };
+    let bytes = answer.message.body.clone();
+    let body = match after {
+        Some(_) => bytes.into(),
+        None => {
+            let confirm = engine.prepare_confirmation(&answer).await?;
+            Body::from_stream(futures_util::stream::once(async move {
+                confirm();
+                Ok::<_, Infallible>(bytes)
+            }))
+        }
+    };
+    Ok(response(&answer.message, answer.cursor, body))
+}
+
+fn response(message: &Message, cursor: u64, body: Body) -> Response {
+    let headers = [
+        (CONTENT_TYPE, message.content_type.to_string()),
+        (CONTENT_LENGTH, message.body.len().to_string()),
+        (CACHE_CONTROL, "no-store".to_owned()),
+        (http::HeaderName::from_static("notifd-cursor"), cursor.to_string()),
+    ];
+    (headers, body).into_response()
 }

@@ -5,19 +5,23 @@ use std::fmt::Display;
 use axum::response::{IntoResponse, Response};
 use http::header::{CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderName, HeaderValue, StatusCode};
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::subscription::Refusal;
 
 /// A refusal that says why. Boxed, so that a `Result` with it stays small.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, JsonSchema)]
+#[schemars(transparent)]
 pub struct Problem(Box<Details>);
 
-#[derive(Clone, Debug, PartialEq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
+#[schemars(rename = "ProblemDetails")]
 struct Details {
     title: &'static str,
     #[serde(serialize_with = "status_number")]
+    #[schemars(with = "u16")]
     status: StatusCode,
     detail: String,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -28,7 +32,7 @@ struct Details {
     headers: Vec<(HeaderName, HeaderValue)>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, JsonSchema)]
 pub struct InvalidParam {
     /// A JSON Pointer into the body, or the name of a header or query parameter.
     pub param: String,

@@ -88,7 +88,8 @@ impl Core {
             return false;
         };
         let (driver, staging) = (&self.driver, &mut self.staging);
-        let merges = driver.formats[subscription.format].merges();
+        let format = &driver.formats[subscription.format];
+        let (merges, single) = (format.merges(), format.holds_only_one(item.kind));
         let staged = subscription.stage(key, &mut staging.keys);
         let State { definition, ledger } = &mut staged.state;
         let form = driver.form_of(&definition.owner);
@@ -106,7 +107,7 @@ impl Core {
             }
             staging.last_position += 1;
             let position = Partition::of_key(key).key(staging.last_position);
-            let (number, continues) = ledger.numbering.admit(&Admission { position, item, policy, rules, form, merges, now });
+            let (number, continues) = ledger.numbering.admit(&Admission { position, item, policy, rules, form, merges, single, now });
             staged.arrivals.push(staging.batch.entries.len() as u32);
             staging.batch.entries.push(EntryRow {
                 subscription: key,

@@ -1,0 +1,170 @@
+//! One open socket: writes the engine's frames, reads acknowledgements, and keeps it alive.
+
+use std::error::Error as _;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::ws::{CloseFrame, Message, WebSocket, close_code};
+use futures_util::stream::{SplitSink, SplitStream};
+use futures_util::{FutureExt, SinkExt, StreamExt};
+use tokio::time::{Instant, sleep_until, timeout};
+use tokio_tungstenite::tungstenite;
+
+use super::frame::{Acknowledgement, Notification};
+use crate::config::SharedSettings;
+use crate::subscription::{Closing, Engine, Outbox, Refusal};
+
+/// How long a peer gets to take our close frame and answer it.
+const CLOSE_TIME: Duration = Duration::from_secs(1);
+
+const ACKS_PER_REPORT: usize = 512;
+
+/// The socket's place on its channel. Dropping it tells the engine, even if the upgrade fails.
+pub(super) struct Attachment {
+    engine: Engine,
+    outbox: Arc<Outbox>,
+}
+
+impl Attachment {
+    pub async fn open(engine: Engine, id: String, secret: String) -> Result<Self, Refusal> {
+        // On a task of its own, so that a client that hangs up now leaves nothing attached.
+        let attach = tokio::spawn(async move {
+            let outbox = engine.open_socket(id, secret).await?;
+            Ok(Self { engine, outbox })
+        });
+        attach.await.unwrap_or(Err(Refusal::Stopping))
+    }
+}
+
+impl Drop for Attachment {
+    fn drop(&mut self) {
+        let (engine, outbox) = (self.engine.clone(), Arc::clone(&self.outbox));
+        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            runtime.spawn(async move { engine.socket_closed(outbox).await });
+        }
+    }
+}
+
+/// The close frame to send; `None` if the peer has gone or has closed first.
+type Farewell = Option<CloseFrame>;
+
+fn close(code: u16, reason: impl Into<String>) -> Farewell {
+    Some(CloseFrame { code, reason: reason.into().into() })
+}
+
+pub(super) async fn run(socket: WebSocket, attachment: Attachment, settings: SharedSettings) {
+    let (mut sink, mut stream) = socket.split();
+    // Side by side, so that acks are read while a slow receiver keeps a write waiting.
+    let farewell = tokio::select! {
+        biased;
+        closing = attachment.outbox.closed() => match closing {
+            Closing::Replaced => close(super::REPLACED, "a newer socket has replaced this one"),
+            Closing::Deleted => close(close_code::NORMAL, "the subscription was deleted"),
+            Closing::Drained => close(close_code::NORMAL, "the subscription has ended"),
+            Closing::Silent => close(close_code::POLICY, "notifications were not acknowledged"),
+            Closing::Stopping => close(close_code::AWAY, "this server is stopping; connect again"),
+        },
+        farewell = read(&mut stream, &attachment, &settings) => farewell,
+        error = write(&mut sink, &attachment.outbox, &settings) => {
+            tracing::debug!(%error, "a WebSocket cannot be written");
+            None
+        }
+    };
+    drop(attachment);
+    let take_leave = async {
+        if farewell.is_some() {
+            sink.send(Message::Close(farewell)).await?;
+        }
+        // Reading on sends the answer to a peer's close, and keeps unread bytes from causing a
+        // reset that would overtake our own.
+        while stream.next().await.transpose()?.is_some() {}
+        Ok::<(), axum::Error>(())
+    };
+    if !matches!(timeout(CLOSE_TIME, Box::pin(take_leave)).await, Ok(Ok(()))) {
+        tracing::debug!("a WebSocket ended without a closing handshake");
+    }
+}
+
+async fn write(sink: &mut SplitSink<WebSocket, Message>, outbox: &Outbox, settings: &SharedSettings) -> axum::Error {
+    let next_ping = || Instant::now() + settings.load().delivery.websocket.ping_interval.0;
+    let mut ping = pin!(sleep_until(next_ping()));
+    let mut write_next = async || -> Result<(), axum::Error> {
+        tokio::select! {
+            biased;
+            () = &mut ping => {
+                ping.as_mut().reset(next_ping());
+                sink.feed(Message::Ping(Default::default())).await?;
+            }
+            frames = outbox.frames() => for (sequence, message) in frames {
+                let notification = Notification {
+                    sequence,
+                    content_type: &message.content_type,
+                    content_encoding: message.content_encoding.as_deref(),
+                    body: &message.body,
+                };
+                sink.feed(Message::Binary(notification.encode(outbox.form).into())).await?;
+            },
+        }
+        sink.flush().await
+    };
+    loop {
+        if let Err(error) = write_next().await {
+            return error;
+        }
+    }
+}
+
+async fn read(stream: &mut SplitStream<WebSocket>, attachment: &Attachment, settings: &SharedSettings) -> Farewell {
+    let patience = || settings.load().delivery.websocket.idle_timeout.0;
+    let mut heard_at = Instant::now();
+    let mut idle = pin!(sleep_until(heard_at + patience()));
+    loop {
+        let first = tokio::select! {
+            biased;
+            message = stream.next() => message,
+            () = &mut idle => {
+                if heard_at.elapsed() >= patience() {
+                    return close(close_code::POLICY, "nothing was heard, not even a pong");
+                }
+                idle.as_mut().reset(heard_at + patience());
+                continue;
+            }
+        };
+        heard_at = Instant::now();
+        // All that has arrived goes to the engine as one report.
+        let mut acks = Vec::new();
+        let arrived = std::iter::from_fn(|| stream.next().now_or_never()).take(ACKS_PER_REPORT);
+        let outcome = [first].into_iter().chain(arrived).try_for_each(|message| {
+            acks.extend(acknowledgement(message, &attachment.outbox)?.map(|ack| (ack.sequence, ack.status)));
+            Ok(())
+        });
+        if !acks.is_empty() {
+            attachment.engine.acknowledge(attachment.outbox.channel, acks).await;
+        }
+        if let Err(farewell) = outcome {
+            return farewell;
+        }
+    }
+}
+
+/// `None` for a ping or a pong, which the library answers; an error if the socket must close.
+fn acknowledgement(message: Option<Result<Message, axum::Error>>, outbox: &Outbox) -> Result<Option<Acknowledgement>, Farewell> {
+    let bytes = match message {
+        Some(Ok(Message::Ping(_) | Message::Pong(_))) => return Ok(None),
+        Some(Ok(message @ (Message::Binary(_) | Message::Text(_)))) => message.into_data(),
+        Some(Ok(Message::Close(_))) | None => return Err(None),
+        Some(Err(error)) => {
+            tracing::debug!(%error, "a WebSocket cannot be read");
+            return Err(match error.source().and_then(|cause| cause.downcast_ref()) {
+                Some(tungstenite::Error::Capacity(_)) => close(close_code::SIZE, "the message is larger than limits.frame_size"),
+                Some(tungstenite::Error::Utf8(_)) => close(close_code::INVALID, "a text message must be UTF-8"),
+                Some(tungstenite::Error::Protocol(_)) => close(close_code::PROTOCOL, "the frame breaks RFC 6455"),
+                _ => None,
+            });
+        }
+    };
+    Acknowledgement::decode(&bytes, outbox.form)
+        .map(Some)
+        .map_err(|error| close(close_code::INVALID, format!("unreadable acknowledgement: {error}")))
+}
