@@ -15,7 +15,7 @@ mod turnstile;
 
 pub use channel::{
     Attempt, CallResult, Channel, ChannelStatus, Context, Effect, Load, Memory, Payload,
-    PendingTest, Positions, Wake,
+    PendingTest, Positions,
 };
 pub use message::{Item, Message};
 pub use numbering::{Admission, Numbering};

@@ -74,13 +74,18 @@ impl Numbering {
         let merges = event.merges && event.item.kind != Item::FINISHED;
         let size = event.item.body.len() as u64;
         let joins = merges && !(event.single && batch.has_single);
-        let body = batch.body.filter(|(_, filled)| joins && filled + size <= event.rules.max_batch_bytes);
+        let body = batch
+            .body
+            .filter(|(_, filled)| joins && filled + size <= event.rules.max_batch_bytes);
         batch.has_single = event.single || (batch.has_single && body.is_some());
         let (number, filled) = body.unwrap_or_else(|| (self.take(event.form), 0));
         batch.body = merges.then_some((number, filled + size));
         batch.events = batch.events.saturating_add(1);
         let continues = batch.events > 1;
-        if batching.count.is_none_or(|count| batch.events < count.get()) {
+        if batching
+            .count
+            .is_none_or(|count| batch.events < count.get())
+        {
             self.batch = Some(batch);
         }
         (number, continues)
@@ -88,7 +93,9 @@ impl Numbering {
 
     /// The first position that is held for the open batch, and when that batch is due.
     pub fn held(&self) -> Option<(u64, Timestamp)> {
-        self.batch.as_ref().map(|batch| (batch.first_position, batch.due))
+        self.batch
+            .as_ref()
+            .map(|batch| (batch.first_position, batch.due))
     }
 
     /// Lets the open batch go. This is committed before it is sent, so nothing joins it afterwards.

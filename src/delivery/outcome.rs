@@ -44,7 +44,12 @@ impl Transport {
 }
 
 impl Discard {
-    pub const ALL: [Self; 4] = [Self::Superseded, Self::Schedule, Self::Unreachable, Self::Deleted];
+    pub const ALL: [Self; 4] = [
+        Self::Superseded,
+        Self::Schedule,
+        Self::Unreachable,
+        Self::Deleted,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {

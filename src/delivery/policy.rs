@@ -51,7 +51,10 @@ impl Policy {
         if self.delivery_priority > rules.priority_threshold {
             return None;
         }
-        let closed = self.schedules.iter().filter(|schedule| !schedule.allows(now));
+        let closed = self
+            .schedules
+            .iter()
+            .filter(|schedule| !schedule.allows(now));
         closed.map(|schedule| schedule.next_opening(now)).max()
     }
 }

@@ -61,7 +61,12 @@ impl Queue {
     }
 
     pub fn may_cache(&self, cache_has_room: bool) -> bool {
-        self.cached_bytes < if cache_has_room { CACHE_CEILING } else { CACHE_FLOOR }
+        self.cached_bytes
+            < if cache_has_room {
+                CACHE_CEILING
+            } else {
+                CACHE_FLOOR
+            }
     }
 
     fn cache(&mut self, body: Item) {
@@ -92,7 +97,10 @@ impl Queue {
     /// How many entries make up the first notification.
     pub fn first_run(&self) -> usize {
         let number = self.entries.front().map(|entry| entry.number);
-        self.entries.iter().take_while(|entry| Some(entry.number) == number).count()
+        self.entries
+            .iter()
+            .take_while(|entry| Some(entry.number) == number)
+            .count()
     }
 
     /// The first entry, with its body if that is in memory.
@@ -134,13 +142,18 @@ impl Queue {
     /// The positions to read so that the first `needed` entries have bodies, and a page more if
     /// `ahead`.
     pub fn to_read(&self, needed: usize, ahead: bool, cache_has_room: bool) -> Vec<u64> {
-        let page_bytes = if cache_has_room { PAGE_BYTES } else { CACHE_FLOOR };
+        let page_bytes = if cache_has_room {
+            PAGE_BYTES
+        } else {
+            CACHE_FLOOR
+        };
         let mut bytes = 0;
         let missing = self.entries.iter().enumerate().skip(self.bodies.len());
         missing
             .take_while(|(index, entry)| {
                 bytes += u64::from(entry.size);
-                *index < needed || (ahead && *index < self.bodies.len() + PAGE_ENTRIES && bytes <= page_bytes)
+                *index < needed
+                    || (ahead && *index < self.bodies.len() + PAGE_ENTRIES && bytes <= page_bytes)
             })
             .map(|(_, entry)| entry.position)
             .collect()
@@ -153,7 +166,9 @@ impl Queue {
         for (position, body) in page {
             let next = self.entries.get(self.bodies.len());
             match body {
-                Some(body) if next.is_some_and(|entry| entry.position == position) => self.cache(body),
+                Some(body) if next.is_some_and(|entry| entry.position == position) => {
+                    self.cache(body)
+                }
                 Some(_) => {}
                 None => lost.push(position),
             }

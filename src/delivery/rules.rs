@@ -32,10 +32,20 @@ pub enum Preference {
 impl Rules {
     /// The wait after `failures` failures in a row. `jitter`, from 0 to 1, moves it by up to a tenth
     /// either way, so that channels which failed together do not retry together.
-    pub(super) fn retry_delay(&self, failures: u32, asked: Option<Duration>, jitter: f64) -> Duration {
+    pub(super) fn retry_delay(
+        &self,
+        failures: u32,
+        asked: Option<Duration>,
+        jitter: f64,
+    ) -> Duration {
         let steps = &self.retry_schedule;
-        let step = steps.get(failures.saturating_sub(1) as usize).or(steps.last());
-        let delay = step.copied().unwrap_or_default().mul_f64(0.9 + 0.2 * jitter);
+        let step = steps
+            .get(failures.saturating_sub(1) as usize)
+            .or(steps.last());
+        let delay = step
+            .copied()
+            .unwrap_or_default()
+            .mul_f64(0.9 + 0.2 * jitter);
         delay.max(asked.unwrap_or_default().min(self.max_retry_after))
     }
 
@@ -75,10 +85,14 @@ mod tests {
     #[test]
     fn the_delay_follows_the_schedule_then_the_receiver_within_its_bound() {
         let delay = |failures, asked: Option<u64>, jitter| {
-            let delay = Rules::example().retry_delay(failures, asked.map(Duration::from_secs), jitter);
+            let delay =
+                Rules::example().retry_delay(failures, asked.map(Duration::from_secs), jitter);
             (delay.as_secs_f64() * 1000.0).round() as u64
         };
-        assert_eq!([1, 2, 3, 4, 900].map(|n| delay(n, None, 0.5)), [1000, 5000, 30_000, 30_000, 30_000]);
+        assert_eq!(
+            [1, 2, 3, 4, 900].map(|n| delay(n, None, 0.5)),
+            [1000, 5000, 30_000, 30_000, 30_000]
+        );
         assert_eq!([delay(1, None, 0.0), delay(1, None, 1.0)], [900, 1100]);
         assert_eq!(delay(1, Some(20), 0.5), 20_000);
         assert_eq!(delay(3, Some(2), 0.5), 30_000);

@@ -35,7 +35,12 @@ impl SequenceForm {
 
     /// A receiver that splits the frame into lines would cut a number that contains CR LF.
     pub(super) fn can_write(self, number: u64) -> bool {
-        self != Self::Binary || !self.wire(number).to_be_bytes().windows(2).any(|pair| pair == b"\r\n")
+        self != Self::Binary
+            || !self
+                .wire(number)
+                .to_be_bytes()
+                .windows(2)
+                .any(|pair| pair == b"\r\n")
     }
 
     fn block(self, number: u64) -> u64 {
@@ -61,9 +66,17 @@ impl RecentlySent {
     }
 
     /// When the wire form of `number` is free again, if another lap has used it lately.
-    pub fn free_at(&self, form: SequenceForm, number: u64, interval: Duration) -> Option<Timestamp> {
+    pub fn free_at(
+        &self,
+        form: SequenceForm,
+        number: u64,
+        interval: Duration,
+    ) -> Option<Timestamp> {
         let (block, blocks) = (form.block(number), form.lap().0);
-        let other_laps = self.0.iter().filter(|(known, _)| *known != block && known % blocks == block % blocks);
+        let other_laps = self
+            .0
+            .iter()
+            .filter(|(known, _)| *known != block && known % blocks == block % blocks);
         other_laps.map(|(_, sent_at)| *sent_at + interval).max()
     }
 
@@ -78,9 +91,15 @@ mod tests {
 
     #[test]
     fn each_form_wraps_to_one() {
-        assert_eq!([1, 9999, 10_000].map(|n| SequenceForm::FourDigit.wire(n)), [1, 9999, 1]);
+        assert_eq!(
+            [1, 9999, 10_000].map(|n| SequenceForm::FourDigit.wire(n)),
+            [1, 9999, 1]
+        );
         let last = u64::from(u32::MAX);
-        assert_eq!([10_000, last, last + 1].map(|n| SequenceForm::Decimal.wire(n)), [10_000, u32::MAX, 1]);
+        assert_eq!(
+            [10_000, last, last + 1].map(|n| SequenceForm::Decimal.wire(n)),
+            [10_000, u32::MAX, 1]
+        );
     }
 
     #[test]
@@ -89,6 +108,10 @@ mod tests {
             assert!(!SequenceForm::Binary.can_write(number));
             assert!(SequenceForm::Decimal.can_write(number));
         }
-        assert!([0x0A, 0x0D, 0x0A0D].into_iter().all(|n| SequenceForm::Binary.can_write(n)));
+        assert!(
+            [0x0A, 0x0D, 0x0A0D]
+                .into_iter()
+                .all(|n| SequenceForm::Binary.can_write(n))
+        );
     }
 }

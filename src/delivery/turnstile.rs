@@ -81,7 +81,8 @@ impl<T: Ord> Turnstile<T> {
         host.active -= 1;
         self.active -= 1;
         // One more than was freed, so that a bound raised by a reload fills up.
-        self.ready.extend(std::iter::from_fn(|| host.parked.pop()).take(2));
+        self.ready
+            .extend(std::iter::from_fn(|| host.parked.pop()).take(2));
         if host.active == 0 && host.parked.is_empty() {
             self.hosts.remove(&host_key);
         }

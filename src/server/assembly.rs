@@ -1,8 +1,24 @@
-//! PLACEHOLDER body: the signature is final.
-use crate::config::SharedSettings;
-use crate::security::AddressGuard;
-use crate::subscription::Engine;
+//! Puts the store, the engine, the network and the APIs together.
+
+use std::error::Error;
+use std::sync::Arc;
+
 use axum::Router;
+
+use crate::admin;
+use crate::api::{Services, capif, onem2m, relay, seal, t8};
+use crate::config::SharedSettings;
+use crate::config::network::NetworkKind;
+use crate::network::interface::Network;
+use crate::network::last_known::LastKnown;
+use crate::network::{builtin, diameter, intake, udm};
+use crate::security::AddressGuard;
+use crate::store::sqlite::SqliteStore;
+use crate::subscription::Engine;
+use crate::transport::callback::CallbackClient;
+use crate::transport::websocket;
+
+type Failure = Box<dyn Error + Send + Sync>;
 
 /// The parts of a running daemon, put together.
 pub struct Assembly {
@@ -11,14 +27,76 @@ pub struct Assembly {
     pub public: Router,
     /// The routes of `internal.listen`, without any guard.
     pub internal: Router,
-    pub callbacks: crate::transport::callback::CallbackClient,
-    pub network: std::sync::Arc<dyn crate::network::interface::Network>,
+    pub callbacks: CallbackClient,
+    pub network: Arc<dyn Network>,
 }
 
 /// Opens the store, starts the engine and the network, and gathers every route.
 pub async fn assemble(
-    _settings: &SharedSettings,
-    _addresses: &AddressGuard,
-) -> Result<Assembly, Box<dyn std::error::Error + Send + Sync>> {
-    unimplemented!()
+    settings: &SharedSettings,
+    addresses: &AddressGuard,
+) -> Result<Assembly, Failure> {
+    let callbacks = CallbackClient::new(settings.clone(), addresses.clone())?;
+    let path = settings.load().store.path.clone();
+    let store = tokio::task::spawn_blocking(move || SqliteStore::open(&path)).await??;
+    let formats = [
+        t8::formats(),
+        capif::formats(),
+        seal::formats(),
+        relay::formats(),
+        onem2m::formats(),
+    ]
+    .concat();
+    let engine = Engine::start(
+        settings.clone(),
+        Arc::new(store),
+        formats,
+        Arc::new(callbacks.clone()),
+    )
+    .await?;
+
+    let last_known = LastKnown::new(settings.clone());
+    let (network, network_routes) = start_network(settings, &engine, &last_known).await?;
+    let services = Arc::new(Services {
+        settings: settings.clone(),
+        engine: engine.clone(),
+        network: network.clone(),
+        last_known: last_known.clone(),
+        addresses: addresses.clone(),
+        callbacks: callbacks.clone(),
+    });
+    let public = websocket::routes(settings.clone(), engine.clone())
+        .merge(t8::routes(services.clone()))
+        .merge(capif::routes(services.clone()))
+        .merge(seal::routes(services.clone()))
+        .merge(onem2m::start(services.clone()).await?);
+    let internal = admin::routes(settings.clone(), engine.clone(), network.clone())
+        .merge(intake::routes(settings.clone(), engine.clone(), last_known))
+        .merge(relay::routes(services))
+        .merge(network_routes);
+    Ok(Assembly {
+        engine,
+        public,
+        internal,
+        callbacks,
+        network,
+    })
+}
+
+/// The network that the settings choose, and its routes on the internal listener.
+async fn start_network(
+    settings: &SharedSettings,
+    engine: &Engine,
+    last_known: &LastKnown,
+) -> Result<(Arc<dyn Network>, Router), Failure> {
+    let kind = settings.load().network.kind;
+    let (settings, engine, last_known) = (settings.clone(), engine.clone(), last_known.clone());
+    Ok(match kind {
+        NetworkKind::Builtin => (
+            builtin::network(engine.clone()),
+            builtin::routes(settings, engine),
+        ),
+        NetworkKind::S6t => return Err("S6T-PENDING".into()),
+        NetworkKind::Udm => return Err("UDM-PENDING".into()),
+    })
 }

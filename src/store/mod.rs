@@ -18,7 +18,11 @@ pub use rows::*;
 pub trait Store: Send + Sync {
     /// Sends all that the partitions hold, but no bodies: first what is not partitioned, then
     /// subscriptions, then their tallies, then entries in the order of their positions.
-    async fn load(&self, partitions: Partitions, sink: mpsc::Sender<Vec<Row>>) -> Result<(), StoreError>;
+    async fn load(
+        &self,
+        partitions: Partitions,
+        sink: mpsc::Sender<Vec<Row>>,
+    ) -> Result<(), StoreError>;
 
     /// The item at each of these positions, in their order; `None` for one that is gone.
     async fn page(&self, positions: Vec<u64>) -> Result<Vec<(u64, Option<Item>)>, StoreError>;
@@ -30,14 +34,19 @@ pub trait Store: Send + Sync {
     async fn records(&self, namespace: &'static str) -> Result<Vec<(String, Bytes)>, StoreError>;
 
     /// In the order of their ids.
-    async fn dead_letters(&self, selection: DeadLetterSelection) -> Result<Vec<DeadLetterRow>, StoreError>;
+    async fn dead_letters(
+        &self,
+        selection: DeadLetterSelection,
+    ) -> Result<Vec<DeadLetterRow>, StoreError>;
 }
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
     #[error("the store {0} is in use by another notifd")]
     InUse(String),
-    #[error("the store has format version {found}, and this notifd knows up to {known}: run a newer notifd")]
+    #[error(
+        "the store has format version {found}, and this notifd knows up to {known}: run a newer notifd"
+    )]
     TooNew { found: u32, known: u32 },
     #[error("{0} is not a notifd store")]
     Foreign(String),

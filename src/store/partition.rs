@@ -43,7 +43,9 @@ impl Partitions {
     }
 
     pub fn iter(self) -> impl Iterator<Item = Partition> {
-        (0..=u8::MAX).map(Partition).filter(move |partition| self.contains(*partition))
+        (0..=u8::MAX)
+            .map(Partition)
+            .filter(move |partition| self.contains(*partition))
     }
 
     pub fn union(self, other: Self) -> Self {
@@ -74,7 +76,9 @@ mod tests {
 
     #[test]
     fn ids_reach_every_partition() {
-        let reached: Partitions = (0..5000).map(|n| Partition::of_id(&format!("id{n}"))).collect();
+        let reached: Partitions = (0..5000)
+            .map(|n| Partition::of_id(&format!("id{n}")))
+            .collect();
         assert_eq!(reached, Partitions::ALL);
     }
 }

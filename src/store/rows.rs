@@ -48,11 +48,24 @@ pub struct EntryRow {
 impl EntryRow {
     /// The item's kind and the entry's marks, as one stored number.
     pub(super) fn flags(&self) -> i32 {
-        i32::from(self.item.kind) | i32::from(self.entry.continues) << 8 | i32::from(self.entry.in_gap) << 9
+        i32::from(self.item.kind)
+            | i32::from(self.entry.continues) << 8
+            | i32::from(self.entry.in_gap) << 9
     }
 
     /// A row without its body, from the stored columns.
-    pub(super) fn from_columns([position, subscription, slot, number, accepted_at, flags, topic, size]: [i64; 8]) -> Self {
+    pub(super) fn from_columns(
+        [
+            position,
+            subscription,
+            slot,
+            number,
+            accepted_at,
+            flags,
+            topic,
+            size,
+        ]: [i64; 8],
+    ) -> Self {
         Self {
             subscription: subscription as u64,
             slot: slot as u32,
@@ -70,7 +83,11 @@ impl EntryRow {
 }
 
 pub(super) fn stored_item(flags: i64, topic: i64, body: Bytes) -> Item {
-    Item { kind: flags as u8, topic: topic as u64, body }
+    Item {
+        kind: flags as u8,
+        topic: topic as u64,
+        body,
+    }
 }
 
 /// How far one member of a group subscription has come.
@@ -148,7 +165,11 @@ pub enum Row {
     /// The store is a backup, so numbers were given out that it knows nothing of.
     Restored,
     Seen(SeenRow),
-    Subscription { key: u64, definition: String, ledger: String },
+    Subscription {
+        key: u64,
+        definition: String,
+        ledger: String,
+    },
     Tally(TallyRow),
     Entry(EntryRow),
 }

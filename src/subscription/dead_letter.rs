@@ -34,10 +34,32 @@ struct Details {
 
 impl From<DeadLetter> for DeadLetterRow {
     fn from(letter: DeadLetter) -> Self {
-        let DeadLetter { id, buried_at, accepted_at, cause, detail, events, route, message } = letter;
+        let DeadLetter {
+            id,
+            buried_at,
+            accepted_at,
+            cause,
+            detail,
+            events,
+            route,
+            message,
+        } = letter;
         let (owner, subscription) = (route.owner.clone(), route.id.clone());
-        let details = super::core::to_json(&Details { accepted_at, cause, detail, events, route });
-        Self { id, owner, subscription, buried_at, details, message: message.to_item().body }
+        let details = super::core::to_json(&Details {
+            accepted_at,
+            cause,
+            detail,
+            events,
+            route,
+        });
+        Self {
+            id,
+            owner,
+            subscription,
+            buried_at,
+            details,
+            message: message.to_item().body,
+        }
     }
 }
 
@@ -46,9 +68,24 @@ impl TryFrom<DeadLetterRow> for DeadLetter {
 
     fn try_from(row: DeadLetterRow) -> Result<Self, StoreError> {
         let damaged = || StoreError::Damaged(format!("dead letter {} cannot be read", row.id));
-        let Details { accepted_at, cause, detail, events, route } =
-            serde_json::from_str(&row.details).map_err(|_| damaged())?;
-        let message = Message::from_item(&Item::new(Item::FINISHED, row.message.clone())).ok_or_else(damaged)?;
-        Ok(Self { id: row.id, buried_at: row.buried_at, accepted_at, cause, detail, events, route, message })
+        let Details {
+            accepted_at,
+            cause,
+            detail,
+            events,
+            route,
+        } = serde_json::from_str(&row.details).map_err(|_| damaged())?;
+        let message = Message::from_item(&Item::new(Item::FINISHED, row.message.clone()))
+            .ok_or_else(damaged)?;
+        Ok(Self {
+            id: row.id,
+            buried_at: row.buried_at,
+            accepted_at,
+            cause,
+            detail,
+            events,
+            route,
+            message,
+        })
     }
 }

@@ -93,7 +93,16 @@ impl Engine {
             dead_letter_work: Mutex::new(()),
         };
         let (signals, notices) = (shared.signals.downgrade(), shared.notices.clone());
-        let runner = Runner { core, store, callbacks, settings, signals, notices, stop_by: None, ready };
+        let runner = Runner {
+            core,
+            store,
+            callbacks,
+            settings,
+            signals,
+            notices,
+            stop_by: None,
+            ready,
+        };
         tokio::spawn(runner.run(waiting_signals, waiting_transactions));
         Ok(Self(Arc::new(shared)))
     }
@@ -107,12 +116,19 @@ impl Engine {
     /// Dropping the future does not undo a transaction that was already handed over.
     pub async fn apply(&self, operations: Vec<Operation>) -> Result<Applied, Refusal> {
         let (reply, answer) = oneshot::channel();
-        let sent = self.0.transactions.send(Transaction { operations, reply }).await;
+        let sent = self
+            .0
+            .transactions
+            .send(Transaction { operations, reply })
+            .await;
         sent.map_err(|_| Refusal::Stopping)?;
         answer.await.map_err(|_| Refusal::Stopping)?
     }
 
-    async fn ask<T: Send + 'static>(&self, question: impl FnOnce(&mut Core) -> T + Send + 'static) -> Result<T, Refusal> {
+    async fn ask<T: Send + 'static>(
+        &self,
+        question: impl FnOnce(&mut Core) -> T + Send + 'static,
+    ) -> Result<T, Refusal> {
         let (reply, answer) = oneshot::channel();
         // An asker who has left needs no answer.
         report(&self.0.signals, |core| drop(reply.send(question(core)))).await;
@@ -169,22 +185,38 @@ impl Engine {
     }
 
     /// Oldest first.
-    pub async fn dead_letters(&self, selection: DeadLetterSelection) -> Result<Vec<DeadLetter>, Refusal> {
-        let rows = self.store()?.dead_letters(selection).await.map_err(unreadable)?;
-        rows.into_iter().map(DeadLetter::try_from).collect::<Result<_, _>>().map_err(unreadable)
+    pub async fn dead_letters(
+        &self,
+        selection: DeadLetterSelection,
+    ) -> Result<Vec<DeadLetter>, Refusal> {
+        let rows = self
+            .store()?
+            .dead_letters(selection)
+            .await
+            .map_err(unreadable)?;
+        rows.into_iter()
+            .map(DeadLetter::try_from)
+            .collect::<Result<_, _>>()
+            .map_err(unreadable)
     }
 
     /// Queues the selected dead letters again and removes them, and says how many they were.
     /// One whose channel is gone goes by the route that it remembers.
     pub async fn replay(&self, selection: DeadLetterSelection) -> Result<u64, Refusal> {
-        self.work_through(selection, |letter| Operation::Replay(Box::new(letter))).await
+        self.work_through(selection, |letter| Operation::Replay(Box::new(letter)))
+            .await
     }
 
     pub async fn purge(&self, selection: DeadLetterSelection) -> Result<u64, Refusal> {
-        self.work_through(selection, |letter| Operation::Purge(letter.id)).await
+        self.work_through(selection, |letter| Operation::Purge(letter.id))
+            .await
     }
 
-    async fn work_through(&self, mut selection: DeadLetterSelection, operation: fn(DeadLetter) -> Operation) -> Result<u64, Refusal> {
+    async fn work_through(
+        &self,
+        mut selection: DeadLetterSelection,
+        operation: fn(DeadLetter) -> Operation,
+    ) -> Result<u64, Refusal> {
         let _alone = self.0.dead_letter_work.lock().await;
         let started_at = Timestamp::now();
         let mut left = selection.limit.unwrap_or(usize::MAX);
@@ -200,7 +232,8 @@ impl Engine {
             selection.after = Some(last.id);
             left -= letters.len();
             done += letters.len() as u64;
-            self.apply(letters.into_iter().map(operation).collect()).await?;
+            self.apply(letters.into_iter().map(operation).collect())
+                .await?;
         }
     }
 
@@ -211,26 +244,53 @@ impl Engine {
 
     /// Pairs of a sequence number and a status.
     pub async fn acknowledge(&self, channel: ChannelKey, acks: Vec<(u32, u16)>) {
-        report(&self.0.signals, move |core| core.handle_acks(channel, &acks)).await;
+        report(&self.0.signals, move |core| {
+            core.handle_acks(channel, &acks)
+        })
+        .await;
     }
 
     pub async fn socket_closed(&self, outbox: Arc<Outbox>) {
-        report(&self.0.signals, move |core| core.handle_socket_closed(&outbox)).await;
+        report(&self.0.signals, move |core| {
+            core.handle_socket_closed(&outbox)
+        })
+        .await;
     }
 
     /// Confirms all up to `cursor`, then waits for more. `None` if a newer poll, a deletion or a
     /// shutdown ends the wait. Dropping the future consumes nothing.
-    pub async fn poll(&self, id: String, cursor: Option<u64>) -> Result<Option<PollAnswer>, PollRefusal> {
+    pub async fn poll(
+        &self,
+        id: String,
+        cursor: Option<u64>,
+    ) -> Result<Option<PollAnswer>, PollRefusal> {
         let (channel, answer) = self.ask(move |core| core.open_poll(&id, cursor)).await??;
-        let mut waiting = WaitingPoll { engine: self, channel, answer };
+        let mut waiting = WaitingPoll {
+            engine: self,
+            channel,
+            answer,
+        };
         Ok((&mut waiting.answer).await.ok())
     }
 
     /// Room to confirm a poll's answer later, from a place that cannot wait.
-    pub async fn prepare_confirmation(&self, answer: &PollAnswer) -> Result<impl FnOnce() + Send + use<>, Refusal> {
-        let permit = self.0.signals.clone().reserve_owned().await.map_err(|_| Refusal::Stopping)?;
+    pub async fn prepare_confirmation(
+        &self,
+        answer: &PollAnswer,
+    ) -> Result<impl FnOnce() + Send + use<>, Refusal> {
+        let permit = self
+            .0
+            .signals
+            .clone()
+            .reserve_owned()
+            .await
+            .map_err(|_| Refusal::Stopping)?;
         let (channel, cursor) = (answer.channel, answer.cursor);
-        Ok(move || drop(permit.send(Box::new(move |runner| runner.core.handle_cursor(channel, cursor)))))
+        Ok(move || {
+            drop(permit.send(Box::new(move |runner| {
+                runner.core.handle_cursor(channel, cursor)
+            })))
+        })
     }
 
     /// False while commits fail, and once the engine is stopping.
@@ -273,6 +333,8 @@ impl Drop for WaitingPoll<'_> {
         self.answer.close();
         let channel = self.channel;
         // If there is no room, the engine finds out when it next has something for the poll.
-        drop(self.engine.0.signals.try_send(Box::new(move |runner| runner.core.handle_poll_left(channel))));
+        drop(self.engine.0.signals.try_send(Box::new(move |runner| {
+            runner.core.handle_poll_left(channel)
+        })));
     }
 }

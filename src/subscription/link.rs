@@ -64,7 +64,12 @@ struct OutboxState {
 
 impl Outbox {
     pub(super) fn new(channel: ChannelKey, form: SequenceForm) -> Self {
-        Self { channel, form, state: Mutex::default(), changed: Notify::new() }
+        Self {
+            channel,
+            form,
+            state: Mutex::default(),
+            changed: Notify::new(),
+        }
     }
 
     fn state(&self) -> std::sync::MutexGuard<'_, OutboxState> {
@@ -102,7 +107,8 @@ impl Outbox {
 
     /// Waits for frames and takes them. Nothing is lost if the wait is dropped.
     pub async fn frames(&self) -> Vec<(u32, Message)> {
-        self.wait_for(|| Some(self.take()).filter(|frames| !frames.is_empty())).await
+        self.wait_for(|| Some(self.take()).filter(|frames| !frames.is_empty()))
+            .await
     }
 
     pub async fn closed(&self) -> Closing {

@@ -147,7 +147,9 @@ pub enum Refusal {
     TooManySubscriptions(usize),
     #[error("the store has reached limits.store_size")]
     StoreFull,
-    #[error("the request would queue more than {0} notifications at once; send fewer events in each")]
+    #[error(
+        "the request would queue more than {0} notifications at once; send fewer events in each"
+    )]
     TooLarge(usize),
     /// The log has the cause.
     #[error("the store cannot be written or read at the moment")]

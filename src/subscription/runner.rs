@@ -57,7 +57,11 @@ fn answer(reply: Reply, result: Result<Applied, Refusal>) {
 }
 
 impl Runner {
-    pub async fn run(mut self, mut signals: mpsc::Receiver<Signal>, mut transactions: mpsc::Receiver<Transaction>) {
+    pub async fn run(
+        mut self,
+        mut signals: mpsc::Receiver<Signal>,
+        mut transactions: mpsc::Receiver<Transaction>,
+    ) {
         let mut commit: Option<Commit> = None;
         let mut first: Option<Transaction> = None;
         let mut received = Vec::new();
@@ -83,7 +87,10 @@ impl Runner {
                 tokio::task::yield_now().await;
             }
             let deadline = Instant::now() + wait.min(IDLE_WAKE);
-            let deadline = self.stop_by.filter(|at| *at > Instant::now()).map_or(deadline, |at| at.min(deadline));
+            let deadline = self
+                .stop_by
+                .filter(|at| *at > Instant::now())
+                .map_or(deadline, |at| at.min(deadline));
             if deadline < timer.deadline() || timer.is_elapsed() {
                 timer.as_mut().reset(deadline);
             }
@@ -106,7 +113,8 @@ impl Runner {
             {
                 self.finish_commit(commit, result);
                 // What came meanwhile can then ride on the next commit.
-                received.extend(std::iter::from_fn(|| signals.try_recv().ok()).take(SIGNALS_PER_TURN));
+                received
+                    .extend(std::iter::from_fn(|| signals.try_recv().ok()).take(SIGNALS_PER_TURN));
             }
             for signal in received.drain(..) {
                 signal(&mut self);
@@ -117,10 +125,15 @@ impl Runner {
     }
 
     fn is_done(&self) -> bool {
-        self.stop_by.is_some_and(|at| at <= Instant::now() || !self.core.awaits_answers())
+        self.stop_by
+            .is_some_and(|at| at <= Instant::now() || !self.core.awaits_answers())
     }
 
-    fn start_commit(&mut self, first: Option<Transaction>, transactions: &mut mpsc::Receiver<Transaction>) -> Option<Commit> {
+    fn start_commit(
+        &mut self,
+        first: Option<Transaction>,
+        transactions: &mut mpsc::Receiver<Transaction>,
+    ) -> Option<Commit> {
         let mut next = first.or_else(|| transactions.try_recv().ok());
         let due = self.core.commit_due_at() <= Timestamp::now();
         if next.is_none() && !due {
@@ -134,12 +147,18 @@ impl Runner {
                 Err(refusal @ Refusal::TooLarge(_)) => {
                     self.core.abandon_commit();
                     answer(reply, Err(refusal));
-                    replies.into_iter().for_each(|(reply, _)| answer(reply, Err(Refusal::Conflict)));
+                    replies
+                        .into_iter()
+                        .for_each(|(reply, _)| answer(reply, Err(Refusal::Conflict)));
                     return None;
                 }
                 Err(refusal) => answer(reply, Err(refusal)),
             }
-            next = self.core.has_room().then(|| transactions.try_recv().ok()).flatten();
+            next = self
+                .core
+                .has_room()
+                .then(|| transactions.try_recv().ok())
+                .flatten();
         }
         if replies.is_empty() && !due {
             self.core.abandon_commit();
@@ -156,7 +175,11 @@ impl Runner {
         if let Some(finished) = (&mut result).now_or_never() {
             result = std::future::ready(finished).boxed();
         }
-        Commit { batch, replies, result }
+        Commit {
+            batch,
+            replies,
+            result,
+        }
     }
 
     fn finish_commit(&mut self, commit: Commit, result: Result<Committed, StoreError>) {
@@ -166,7 +189,9 @@ impl Runner {
             Err(_) => self.core.handle_commit_failed(&commit.batch),
         }
         match &result {
-            Ok(_) if !was_ready && self.core.is_ready() => tracing::info!("the store can be written again"),
+            Ok(_) if !was_ready && self.core.is_ready() => {
+                tracing::info!("the store can be written again")
+            }
             Err(error) if was_ready || self.stop_by.is_some() => {
                 tracing::error!(%error, "a commit failed; requests are refused until one succeeds");
             }
@@ -174,13 +199,21 @@ impl Runner {
         }
         self.publish_readiness();
         for (reply, applied) in commit.replies {
-            answer(reply, if result.is_ok() { Ok(applied) } else { Err(Refusal::StoreFailed) });
+            answer(
+                reply,
+                if result.is_ok() {
+                    Ok(applied)
+                } else {
+                    Err(Refusal::StoreFailed)
+                },
+            );
         }
     }
 
     pub fn publish_readiness(&self) {
         let ready = self.core.is_ready();
-        self.ready.send_if_modified(|known| std::mem::replace(known, ready) != ready);
+        self.ready
+            .send_if_modified(|known| std::mem::replace(known, ready) != ready);
     }
 
     fn dispatch(&mut self) {
@@ -197,14 +230,21 @@ impl Runner {
                     let callbacks = Arc::clone(&self.callbacks);
                     tokio::spawn(async move {
                         let result = callbacks.call(*call).await;
-                        report(&signals, move |core| core.handle_call_result(ticket, result)).await;
+                        report(&signals, move |core| {
+                            core.handle_call_result(ticket, result)
+                        })
+                        .await;
                     });
                 }
                 Job::Read(channel, positions) => {
                     let store = Arc::clone(&self.store);
                     tokio::spawn(async move {
                         let page = store.page(positions).await;
-                        let page = page.inspect_err(|error| tracing::error!(%error, "queued events cannot be read")).ok();
+                        let page = page
+                            .inspect_err(
+                                |error| tracing::error!(%error, "queued events cannot be read"),
+                            )
+                            .ok();
                         report(&signals, move |core| core.handle_page(channel, page)).await;
                     });
                 }
@@ -236,8 +276,15 @@ impl Runner {
 
 /// Tells the core of something that needs no answer. After a stop there is nothing to tell: what
 /// was not recorded is sent again at the next start.
-pub(super) async fn report(signals: &mpsc::Sender<Signal>, news: impl FnOnce(&mut Core) + Send + 'static) {
-    if signals.send(Box::new(|runner| news(&mut runner.core))).await.is_err() {
+pub(super) async fn report(
+    signals: &mpsc::Sender<Signal>,
+    news: impl FnOnce(&mut Core) + Send + 'static,
+) {
+    if signals
+        .send(Box::new(|runner| news(&mut runner.core)))
+        .await
+        .is_err()
+    {
         tracing::debug!("the engine has stopped");
     }
 }

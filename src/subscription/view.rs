@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Definition, Ending};
-use crate::delivery::{Burial, ChannelStatus, Discard,  Transport};
+use crate::delivery::{Burial, ChannelStatus, Discard, Transport};
 use crate::time::Timestamp;
 
 /// A subscription as it is on disk, with the state of its delivery.

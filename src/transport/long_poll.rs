@@ -16,13 +16,27 @@ use crate::web::Problem;
 ///
 /// `after` is the client's cursor. With one, a batch is sent again until the cursor has passed it.
 /// Without, it counts as delivered when the connection takes it to be written.
-pub async fn answer(engine: &Engine, subscription: &str, after: Option<u64>, timeout: Duration, empty: Message) -> Result<Response, Problem> {
+pub async fn answer(
+    engine: &Engine,
+    subscription: &str,
+    after: Option<u64>,
+    timeout: Duration,
+    empty: Message,
+) -> Result<Response, Problem> {
     let polled = tokio::time::timeout(timeout, engine.poll(subscription.to_owned(), after)).await;
     let answer = match polled.unwrap_or(Ok(None)) {
         Ok(Some(answer)) => answer,
-        Ok(None) => return Ok(response(&empty, after.unwrap_or(0), empty.body.clone().into())),
+        Ok(None) => {
+            return Ok(response(
+                &empty,
+                after.unwrap_or(0),
+                empty.body.clone().into(),
+            ));
+        }
         Err(PollRefusal::Refused(refusal)) => return Err(refusal.into()),
-        Err(refusal @ PollRefusal::UnknownCursor) => return Err(Problem::invalid("after", refusal)),
+        Err(refusal @ PollRefusal::UnknownCursor) => {
+            return Err(Problem::invalid("after", refusal));
+        }
     };
     let bytes = answer.message.body.clone();
     let body = match after {
@@ -43,7 +57,10 @@ fn response(message: &Message, cursor: u64, body: Body) -> Response {
         (CONTENT_TYPE, message.content_type.to_string()),
         (CONTENT_LENGTH, message.body.len().to_string()),
         (CACHE_CONTROL, "no-store".to_owned()),
-        (http::HeaderName::from_static("notifd-cursor"), cursor.to_string()),
+        (
+            http::HeaderName::from_static("notifd-cursor"),
+            cursor.to_string(),
+        ),
     ];
     (headers, body).into_response()
 }

@@ -20,12 +20,18 @@ impl Channel {
     /// The position of the event that [`Self::condemn_oldest`] would begin with.
     pub fn oldest_spared(&self) -> Option<(Timestamp, u64)> {
         let through = self.condemned.through;
-        let flight = self.flights.get(self.flights.partition_point(|flight| flight.position() <= through));
-        flight.map(|flight| (flight.accepted_at, flight.position())).or_else(|| {
-            let entries = self.queue.entries();
-            let entry = entries.get(entries.partition_point(|entry| entry.position <= through))?;
-            Some((entry.accepted_at, entry.position))
-        })
+        let flight = self.flights.get(
+            self.flights
+                .partition_point(|flight| flight.position() <= through),
+        );
+        flight
+            .map(|flight| (flight.accepted_at, flight.position()))
+            .or_else(|| {
+                let entries = self.queue.entries();
+                let entry =
+                    entries.get(entries.partition_point(|entry| entry.position <= through))?;
+                Some((entry.accepted_at, entry.position))
+            })
     }
 
     /// Gives up the oldest notification that is not yet given up, and says how many bytes it has.
@@ -43,7 +49,10 @@ impl Channel {
         } else {
             let entries = self.queue.entries();
             let start = entries.partition_point(|entry| entry.position < first);
-            for entry in entries.range(start..).take_while(|entry| entry.number == entries[start].number) {
+            for entry in entries
+                .range(start..)
+                .take_while(|entry| entry.number == entries[start].number)
+            {
                 self.condemned.through = entry.position;
                 self.condemned.bytes += u64::from(entry.size);
             }
@@ -52,7 +61,12 @@ impl Channel {
     }
 
     /// Why an event is to be buried now, if it is.
-    fn verdict(&self, position: u64, accepted_at: Timestamp, context: &Context<'_>) -> Option<Burial> {
+    fn verdict(
+        &self,
+        position: u64,
+        accepted_at: Timestamp,
+        context: &Context<'_>,
+    ) -> Option<Burial> {
         if position <= self.condemned.through {
             Some(Burial::Quota)
         } else {
@@ -90,7 +104,13 @@ impl Channel {
     }
 
     pub(super) fn bury(&mut self, index: usize, cause: Burial, context: &mut Context<'_>) {
-        let Some(Flight { positions, payload, accepted_at, .. }) = self.land(index) else {
+        let Some(Flight {
+            positions,
+            payload,
+            accepted_at,
+            ..
+        }) = self.land(index)
+        else {
             return;
         };
         let last_error = self.last_error.as_ref().map(|(_, error)| error.as_str());
@@ -99,7 +119,17 @@ impl Channel {
             Burial::Retention => Some("not delivered within delivery.retention"),
             Burial::Quota => Some("over limits.queued_bytes_per_client"),
         };
-        let detail = setting.into_iter().chain(last_error).collect::<Vec<_>>().join("; last error: ");
-        context.effects.push(Effect::Buried { positions, payload, accepted_at, cause, detail });
+        let detail = setting
+            .into_iter()
+            .chain(last_error)
+            .collect::<Vec<_>>()
+            .join("; last error: ");
+        context.effects.push(Effect::Buried {
+            positions,
+            payload,
+            accepted_at,
+            cause,
+            detail,
+        });
     }
 }

@@ -41,12 +41,21 @@ impl Channel {
         context.effects.push(Effect::MemoryChanged);
     }
 
-    pub fn handle_call_result(&mut self, attempt: Attempt, result: CallResult, context: &mut Context<'_>) {
+    pub fn handle_call_result(
+        &mut self,
+        attempt: Attempt,
+        result: CallResult,
+        context: &mut Context<'_>,
+    ) {
         self.callback.outstanding = self.callback.outstanding.saturating_sub(1);
         let current = attempt.serial > self.callback.stale_through;
-        let index = attempt.identity.and_then(|(position, _)| self.flight_at(position));
+        let index = attempt
+            .identity
+            .and_then(|(position, _)| self.flight_at(position));
         let (status, retry_after, error) = match result {
-            CallResult::Answered { status, moved_to, .. } if is_success(status) => {
+            CallResult::Answered {
+                status, moved_to, ..
+            } if is_success(status) => {
                 if current {
                     self.callback_works(moved_to, context);
                 }
@@ -55,12 +64,20 @@ impl Channel {
                 }
                 return;
             }
-            CallResult::Answered { status, retry_after, .. } => {
-                (Some(status), retry_after, format!("the callback answered {status}"))
-            }
+            CallResult::Answered {
+                status,
+                retry_after,
+                ..
+            } => (
+                Some(status),
+                retry_after,
+                format!("the callback answered {status}"),
+            ),
             CallResult::Failed(error) => (None, None, error),
         };
-        let calling = Stage::Calling { serial: attempt.serial };
+        let calling = Stage::Calling {
+            serial: attempt.serial,
+        };
         let index = index.filter(|index| self.flights[*index].stage == calling);
         if let Some(index) = index {
             self.flights[index].stage = Stage::Idle;
@@ -87,7 +104,9 @@ impl Channel {
         if context.now >= self.callback.retry_at {
             self.callback.streak = self.callback.streak.saturating_add(1);
         }
-        let delay = context.rules.retry_delay(self.callback.streak, retry_after, context.jitter);
+        let delay = context
+            .rules
+            .retry_delay(self.callback.streak, retry_after, context.jitter);
         self.callback.retry_at = self.callback.retry_at.max(context.now + delay);
     }
 
@@ -105,19 +124,33 @@ impl Channel {
 
     /// Whether a test notification still waits for a connection.
     pub(super) fn send_test_callback(&mut self, context: &mut Context<'_>) -> bool {
-        let Some(test) = context.test.filter(|test| test.by_callback && context.has_destination) else {
+        let Some(test) = context
+            .test
+            .filter(|test| test.by_callback && context.has_destination)
+        else {
             return false;
         };
         if !context.has_connection {
             return true;
         }
         let attempt = self.begin_attempt(None, context);
-        context.effects.push(Effect::Call { attempt, payload: Payload::default(), sequence: None });
-        context.effects.push(Effect::Tested { number: test.number, route: Transport::Callback });
+        context.effects.push(Effect::Call {
+            attempt,
+            payload: Payload::default(),
+            sequence: None,
+        });
+        context.effects.push(Effect::Tested {
+            number: test.number,
+            route: Transport::Callback,
+        });
         false
     }
 
-    pub(super) fn send_callbacks(&mut self, context: &mut Context<'_>, wants_connection: &mut bool) -> Block {
+    pub(super) fn send_callbacks(
+        &mut self,
+        context: &mut Context<'_>,
+        wants_connection: &mut bool,
+    ) -> Block {
         loop {
             let idle = match self.check_callback(context) {
                 Ok(idle) => idle,
@@ -129,9 +162,12 @@ impl Channel {
             }
             let index = idle.unwrap_or_else(|| self.start_next(context));
             let flight = &self.flights[index];
-            let attempt = self.begin_attempt(Some((flight.position(), flight.accepted_at)), context);
+            let attempt =
+                self.begin_attempt(Some((flight.position(), flight.accepted_at)), context);
             let flight = &mut self.flights[index];
-            flight.stage = Stage::Calling { serial: attempt.serial };
+            flight.stage = Stage::Calling {
+                serial: attempt.serial,
+            };
             let framed = flight.number <= self.memory.framed_through;
             context.effects.push(Effect::Call {
                 attempt,
@@ -144,15 +180,31 @@ impl Channel {
     /// Whether a callback may start: for the flight at this index, or else for the queue's first.
     fn check_callback(&mut self, context: &mut Context<'_>) -> Result<Option<usize>, Block> {
         if self.events > 0 && context.now < self.callback.retry_at {
-            return Err(Block { reason: "the next retry", until: self.callback.retry_at });
+            return Err(Block {
+                reason: "the next retry",
+                until: self.callback.retry_at,
+            });
         }
         self.check_schedule(context)?;
         // One attempt is enough to find out that a receiver is still away.
-        let limit = if self.callback.streak > 0 { 1 } else { context.rules.max_in_flight };
-        if self.flights.iter().filter(|flight| flight.is_under_way()).count() >= limit {
+        let limit = if self.callback.streak > 0 {
+            1
+        } else {
+            context.rules.max_in_flight
+        };
+        if self
+            .flights
+            .iter()
+            .filter(|flight| flight.is_under_way())
+            .count()
+            >= limit
+        {
             return Err(Block::on("the receiver's answer"));
         }
-        let idle = self.flights.iter().position(|flight| flight.stage == Stage::Idle);
+        let idle = self
+            .flights
+            .iter()
+            .position(|flight| flight.stage == Stage::Idle);
         if idle.is_none() {
             self.check_room(context.rules.window.max(limit), context)?;
             self.check_next(context)?;
@@ -160,10 +212,17 @@ impl Channel {
         Ok(idle)
     }
 
-    fn begin_attempt(&mut self, identity: Option<(u64, Timestamp)>, context: &mut Context<'_>) -> Attempt {
+    fn begin_attempt(
+        &mut self,
+        identity: Option<(u64, Timestamp)>,
+        context: &mut Context<'_>,
+    ) -> Attempt {
         context.has_connection = false;
         self.callback.outstanding += 1;
         self.callback.last_serial += 1;
-        Attempt { serial: self.callback.last_serial, identity }
+        Attempt {
+            serial: self.callback.last_serial,
+            identity,
+        }
     }
 }

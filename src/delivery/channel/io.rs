@@ -80,25 +80,50 @@ pub enum Effect {
         /// Set if it may have gone over the socket already, so that the receiver can tell.
         sequence: Option<u32>,
     },
-    Frame { sequence: u32, payload: Payload },
+    Frame {
+        sequence: u32,
+        payload: Payload,
+    },
     /// The socket acknowledges nothing. The channel already counts it as gone.
     CloseSocket,
     /// Answer the waiting poll.
-    Answer { cursor: u64, payload: Payload },
+    Answer {
+        cursor: u64,
+        payload: Payload,
+    },
     /// Read these bodies, and report with [`super::Channel::handle_page`].
     Read(Vec<u64>),
     /// Commit a new number for these, and report with [`super::Channel::handle_renumbered`].
     Renumber(Positions),
-    Delivered { positions: Positions, transport: Transport, accepted_at: Timestamp },
-    Discarded { positions: Positions, cause: Discard },
-    Buried { positions: Positions, payload: Payload, accepted_at: Timestamp, cause: Burial, detail: String },
+    Delivered {
+        positions: Positions,
+        transport: Transport,
+        accepted_at: Timestamp,
+    },
+    Discarded {
+        positions: Positions,
+        cause: Discard,
+    },
+    Buried {
+        positions: Positions,
+        payload: Payload,
+        accepted_at: Timestamp,
+        cause: Burial,
+        detail: String,
+    },
     /// The store has no body for these queued events.
     Lost(Vec<u64>),
     /// The test notification with this number needs no more sending by this route.
-    Tested { number: u64, route: Transport },
+    Tested {
+        number: u64,
+        route: Transport,
+    },
     /// [`super::Channel::memory`] should be saved.
     MemoryChanged,
-    AttemptFailed { error: String, failures: u32 },
+    AttemptFailed {
+        error: String,
+        failures: u32,
+    },
     FellBack,
     Retransmitted,
     StrayAck,

@@ -80,7 +80,9 @@ struct Flight {
 enum Stage {
     /// It goes out by whichever route is next open.
     Idle,
-    Calling { serial: u64 },
+    Calling {
+        serial: u64,
+    },
     Framed(socket::Sent),
     /// Its new number is being committed; then it rests until the given time.
     Renumbering(Timestamp),
@@ -104,7 +106,10 @@ impl Memory {
 
 impl Block {
     fn on(reason: &'static str) -> Self {
-        Self { reason, until: Timestamp::NEVER }
+        Self {
+            reason,
+            until: Timestamp::NEVER,
+        }
     }
 }
 
@@ -126,7 +131,11 @@ impl Channel {
             memory.framed_through = last_number;
             callback.failed = true;
         }
-        Self { memory, callback, ..Self::default() }
+        Self {
+            memory,
+            callback,
+            ..Self::default()
+        }
     }
 
     /// A restored channel is served from now on. Its receiver's time to reconnect begins.
@@ -166,11 +175,20 @@ impl Channel {
     }
 
     /// Queues an event that is on disk. Without its item, the body is read when it is needed.
-    pub fn handle_arrival(&mut self, entry: Entry, topic: u64, item: Option<Item>, context: &mut Context<'_>) {
+    pub fn handle_arrival(
+        &mut self,
+        entry: Entry,
+        topic: u64,
+        item: Option<Item>,
+        context: &mut Context<'_>,
+    ) {
         let policy = context.policy;
         if entry.in_gap && policy.after_gap == Keep::None {
             let positions = Positions::from_buf([entry.position]);
-            context.effects.push(Effect::Discarded { positions, cause: Discard::Schedule });
+            context.effects.push(Effect::Discarded {
+                positions,
+                cause: Discard::Schedule,
+            });
             return;
         }
         self.events += 1;
@@ -180,7 +198,12 @@ impl Channel {
             || (entry.in_gap && policy.after_gap != Keep::All)
             || (away && policy.after_fault != Keep::All);
         let sent_soon = !away && !entry.in_gap && (!context.pulled || self.poll_waiting);
-        self.queue.push(entry, topic, item.filter(|_| sent_soon), context.cache_has_room);
+        self.queue.push(
+            entry,
+            topic,
+            item.filter(|_| sent_soon),
+            context.cache_has_room,
+        );
     }
 
     /// The policy has changed, and may keep less than the old one did.
@@ -203,8 +226,13 @@ impl Channel {
 
     /// Gives up all that is queued, and says where it is stored.
     pub fn into_positions(self) -> Vec<u64> {
-        let in_flight = self.flights.iter().flat_map(|flight| flight.positions.iter().copied());
-        in_flight.chain(self.queue.entries().iter().map(|entry| entry.position)).collect()
+        let in_flight = self
+            .flights
+            .iter()
+            .flat_map(|flight| flight.positions.iter().copied());
+        in_flight
+            .chain(self.queue.entries().iter().map(|entry| entry.position))
+            .collect()
     }
 
     /// Does all that can be done now.
@@ -235,7 +263,10 @@ impl Channel {
         if self.events == 0 && self.flights.capacity() > 8 {
             self.flights = VecDeque::new();
         }
-        Wake { at, wants_connection }
+        Wake {
+            at,
+            wants_connection,
+        }
     }
 
     fn route(&self, context: &Context<'_>) -> Transport {
@@ -290,7 +321,9 @@ impl Channel {
     }
 
     fn flight_at(&self, position: u64) -> Option<usize> {
-        self.flights.binary_search_by_key(&position, Flight::position).ok()
+        self.flights
+            .binary_search_by_key(&position, Flight::position)
+            .ok()
     }
 
     /// Takes a flight off the books. Its caller reports the outcome.
@@ -311,16 +344,28 @@ impl Channel {
     }
 
     fn deliver(&mut self, index: usize, transport: Transport, context: &mut Context<'_>) {
-        if let Some(Flight { positions, accepted_at, .. }) = self.land(index) {
+        if let Some(Flight {
+            positions,
+            accepted_at,
+            ..
+        }) = self.land(index)
+        {
             self.failures = 0;
-            context.effects.push(Effect::Delivered { positions, transport, accepted_at });
+            context.effects.push(Effect::Delivered {
+                positions,
+                transport,
+                accepted_at,
+            });
         }
     }
 
     fn note_failure(&mut self, error: String, context: &mut Context<'_>) {
         self.failures = self.failures.saturating_add(1);
         self.last_error = Some((context.now, error.clone()));
-        context.effects.push(Effect::AttemptFailed { error, failures: self.failures });
+        context.effects.push(Effect::AttemptFailed {
+            error,
+            failures: self.failures,
+        });
     }
 
     pub fn oldest_accepted_at(&self) -> Option<Timestamp> {
@@ -345,7 +390,11 @@ impl Channel {
             backlog: self.events,
             backlog_bytes: self.bytes,
             oldest_accepted_at: self.oldest_accepted_at(),
-            in_flight: self.flights.iter().filter(|flight| flight.is_under_way()).count() as u64,
+            in_flight: self
+                .flights
+                .iter()
+                .filter(|flight| flight.is_under_way())
+                .count() as u64,
             failures: self.failures,
             last_error: self.last_error.clone(),
             waiting_for: self.blocked.map(|block| block.reason),

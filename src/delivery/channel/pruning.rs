@@ -23,7 +23,11 @@ impl Channel {
             self.keep_latest(context);
         }
         if outage {
-            self.survivor = self.queue.entries().back().map_or(self.survivor, |entry| entry.position);
+            self.survivor = self
+                .queue
+                .entries()
+                .back()
+                .map_or(self.survivor, |entry| entry.position);
             for flight in &mut self.flights {
                 flight.payload.latest = true;
             }
@@ -33,10 +37,20 @@ impl Channel {
     fn prune_gap(&mut self, context: &mut Context<'_>) {
         let keeps_latest = context.policy.after_gap == Keep::Latest;
         let mut topics: HashSet<u64> = HashSet::default();
-        let in_gap = self.queue.entries().iter().rev().filter(|entry| entry.in_gap);
-        let doomed = in_gap.filter(|entry| !keeps_latest || !topics.insert(self.queue.topic(entry)));
+        let in_gap = self
+            .queue
+            .entries()
+            .iter()
+            .rev()
+            .filter(|entry| entry.in_gap);
+        let doomed =
+            in_gap.filter(|entry| !keeps_latest || !topics.insert(self.queue.topic(entry)));
         let positions: Vec<u64> = doomed.map(|entry| entry.position).collect();
-        let cause = if keeps_latest { Discard::Superseded } else { Discard::Schedule };
+        let cause = if keeps_latest {
+            Discard::Superseded
+        } else {
+            Discard::Schedule
+        };
         self.discard_queued(positions, cause, context);
     }
 
@@ -59,11 +73,18 @@ impl Channel {
         self.discard_flights(|_| true, Discard::Unreachable, context);
         let held_from = context.held.map_or(u64::MAX, |(first, _)| first);
         let positions = self.queue.entries().iter().map(|entry| entry.position);
-        let positions: Vec<u64> = positions.take_while(|position| *position < held_from).collect();
+        let positions: Vec<u64> = positions
+            .take_while(|position| *position < held_from)
+            .collect();
         self.discard_queued(positions, Discard::Unreachable, context);
     }
 
-    fn discard_queued(&mut self, mut positions: Vec<u64>, cause: Discard, context: &mut Context<'_>) {
+    fn discard_queued(
+        &mut self,
+        mut positions: Vec<u64>,
+        cause: Discard,
+        context: &mut Context<'_>,
+    ) {
         if !positions.is_empty() {
             positions.sort_unstable();
             let positions = self.remove_queued(&positions);
@@ -72,7 +93,12 @@ impl Channel {
     }
 
     /// Asks `doomed` of every flight, newest first, but spares those that are under way.
-    fn discard_flights(&mut self, mut doomed: impl FnMut(&Flight) -> bool, cause: Discard, context: &mut Context<'_>) {
+    fn discard_flights(
+        &mut self,
+        mut doomed: impl FnMut(&Flight) -> bool,
+        cause: Discard,
+        context: &mut Context<'_>,
+    ) {
         for index in (0..self.flights.len()).rev() {
             let flight = &self.flights[index];
             if doomed(flight)

@@ -11,11 +11,19 @@ impl Channel {
 
     /// The receiver has everything up to this cursor.
     pub fn handle_cursor(&mut self, cursor: u64, context: &mut Context<'_>) {
-        while self.flights.front().is_some_and(|flight| flight.number <= cursor) {
+        while self
+            .flights
+            .front()
+            .is_some_and(|flight| flight.number <= cursor)
+        {
             self.deliver(0, Transport::LongPoll, context);
         }
         // After a restart, what was handed out before it is in the queue again.
-        while self.queue.entries().front().is_some_and(|entry| entry.number <= cursor)
+        while self
+            .queue
+            .entries()
+            .front()
+            .is_some_and(|entry| entry.number <= cursor)
             && let Some((entry, _)) = self.queue.pop()
         {
             self.write_off(entry.position, entry.size.into());
@@ -39,14 +47,21 @@ impl Channel {
             if self.bytes_in_flight() >= context.rules.max_batch_bytes {
                 break Block::on("a poll");
             }
-            match self.check_room(context.rules.window, context).and_then(|()| self.check_next(context)) {
+            match self
+                .check_room(context.rules.window, context)
+                .and_then(|()| self.check_next(context))
+            {
                 Ok(_) => self.start_next(context),
                 Err(block) => break block,
             };
         };
         // A finished message is a whole body, so it cannot share an answer.
         let is_finished = |payload: &Payload| payload.items[0].kind == Item::FINISHED;
-        let mergeable = self.flights.iter().take_while(|flight| !is_finished(&flight.payload)).count();
+        let mergeable = self
+            .flights
+            .iter()
+            .take_while(|flight| !is_finished(&flight.payload))
+            .count();
         let (mut cursor, mut payload) = (0, Payload::default());
         for flight in self.flights.iter().take(mergeable.max(1)) {
             cursor = flight.number;

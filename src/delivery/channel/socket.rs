@@ -36,7 +36,12 @@ enum Review {
 impl Socket {
     fn send(&mut self, now: Timestamp) -> Sent {
         self.frames_sent += 1;
-        Sent { at: now, order: self.frames_sent, retransmissions: 0, acks: self.acks }
+        Sent {
+            at: now,
+            order: self.frames_sent,
+            retransmissions: 0,
+            acks: self.acks,
+        }
     }
 
     fn acknowledge(&mut self, sent: Sent, now: Timestamp) {
@@ -85,13 +90,21 @@ impl Channel {
     pub fn handle_ack(&mut self, sequence: u32, status: u16, context: &mut Context<'_>) {
         let form = context.form;
         if let Some(socket) = &mut self.socket
-            && let Some((number, sent)) = socket.test.take_if(|(number, _)| form.wire(*number) == sequence)
+            && let Some((number, sent)) = socket
+                .test
+                .take_if(|(number, _)| form.wire(*number) == sequence)
         {
             socket.acknowledge(sent, context.now);
-            context.effects.push(Effect::Tested { number, route: Transport::Websocket });
+            context.effects.push(Effect::Tested {
+                number,
+                route: Transport::Websocket,
+            });
             return;
         }
-        let found = self.flights.iter().position(|flight| flight.framed && form.wire(flight.number) == sequence);
+        let found = self
+            .flights
+            .iter()
+            .position(|flight| flight.framed && form.wire(flight.number) == sequence);
         let Some(index) = found else {
             context.effects.push(Effect::StrayAck);
             return;
@@ -109,7 +122,9 @@ impl Channel {
         // The receiver has seen this number, and would drop a retry under it as a duplicate.
         let flight = &mut self.flights[index];
         flight.rejections = flight.rejections.saturating_add(1);
-        let delay = context.rules.retry_delay(flight.rejections, None, context.jitter);
+        let delay = context
+            .rules
+            .retry_delay(flight.rejections, None, context.jitter);
         self.needs_pruning = true;
         self.renumber(index, context.now + delay, context);
     }
@@ -118,7 +133,9 @@ impl Channel {
         let flight = &mut self.flights[index];
         flight.framed = false;
         flight.stage = Stage::Renumbering(rest_until);
-        context.effects.push(Effect::Renumber(flight.positions.clone()));
+        context
+            .effects
+            .push(Effect::Renumber(flight.positions.clone()));
     }
 
     /// The number that [`Effect::Renumber`] asked for is on disk.
@@ -138,11 +155,16 @@ impl Channel {
         };
         socket.last_ack.take_if(|(_, at)| *at > context.now);
         let (mut test, no_items) = (socket.test, Payload::default());
-        let test_frame = test.iter_mut().map(|(number, sent)| (*number, sent, &no_items));
-        let frames = self.flights.iter_mut().filter_map(|flight| match &mut flight.stage {
-            Stage::Framed(sent) => Some((flight.number, sent, &flight.payload)),
-            _ => None,
-        });
+        let test_frame = test
+            .iter_mut()
+            .map(|(number, sent)| (*number, sent, &no_items));
+        let frames = self
+            .flights
+            .iter_mut()
+            .filter_map(|flight| match &mut flight.stage {
+                Stage::Framed(sent) => Some((flight.number, sent, &flight.payload)),
+                _ => None,
+            });
         let mut next = Timestamp::NEVER;
         let mut silent = false;
         for (number, sent, payload) in test_frame.chain(frames) {
@@ -161,7 +183,10 @@ impl Channel {
         }
         socket.test = test;
         if silent {
-            self.note_failure("the socket acknowledged nothing, and was closed".to_owned(), context);
+            self.note_failure(
+                "the socket acknowledged nothing, and was closed".to_owned(),
+                context,
+            );
             context.effects.push(Effect::CloseSocket);
             self.handle_socket_closed(context);
         }
@@ -188,9 +213,17 @@ impl Channel {
     }
 
     /// Fills the window. `wake_at` is brought forward to the new frames' deadline.
-    pub(super) fn send_frames(&mut self, context: &mut Context<'_>, wake_at: &mut Timestamp) -> Block {
+    pub(super) fn send_frames(
+        &mut self,
+        context: &mut Context<'_>,
+        wake_at: &mut Timestamp,
+    ) -> Block {
         if self.socket.is_none() {
-            return Block::on(if self.memory.on_socket { "the socket to reconnect" } else { "a destination or a socket" });
+            return Block::on(if self.memory.on_socket {
+                "the socket to reconnect"
+            } else {
+                "a destination or a socket"
+            });
         }
         if let Err(block) = self.check_schedule(context) {
             return block;
@@ -203,7 +236,9 @@ impl Channel {
                     index += 1;
                     continue;
                 }
-                None => self.check_room(context.rules.window, context).and_then(|()| self.check_next(context)),
+                None => self
+                    .check_room(context.rules.window, context)
+                    .and_then(|()| self.check_next(context)),
             };
             if let Err(block) = number.and_then(|number| self.check_number(number, context)) {
                 return block;
@@ -226,7 +261,8 @@ impl Channel {
             flight.stage = Stage::Framed(socket.send(context.now));
             flight.framed = true;
             self.memory.framed_through = self.memory.framed_through.max(flight.number);
-            self.memory.frame(flight.number, flight.payload.clone(), context);
+            self.memory
+                .frame(flight.number, flight.payload.clone(), context);
         }
     }
 
@@ -234,15 +270,32 @@ impl Channel {
     fn check_number(&self, number: u64, context: &Context<'_>) -> Result<(), Block> {
         const REASON: &str = "its sequence number to be free again";
         let form = context.form;
-        let free_at = self.memory.recently_sent.free_at(form, number, context.rules.duplicate_interval);
+        let free_at =
+            self.memory
+                .recently_sent
+                .free_at(form, number, context.rules.duplicate_interval);
         if let Some(until) = free_at.filter(|until| context.now < *until) {
-            return Err(Block { reason: REASON, until });
+            return Err(Block {
+                reason: REASON,
+                until,
+            });
         }
         // Only four digits can come round while a frame is still unacknowledged.
         if form == SequenceForm::FourDigit {
-            let test = self.socket.as_ref().and_then(|socket| socket.test).map(|(number, _)| number);
-            let framed = self.flights.iter().filter(|flight| flight.framed).map(|flight| flight.number);
-            if framed.chain(test).any(|other| other != number && form.wire(other) == form.wire(number)) {
+            let test = self
+                .socket
+                .as_ref()
+                .and_then(|socket| socket.test)
+                .map(|(number, _)| number);
+            let framed = self
+                .flights
+                .iter()
+                .filter(|flight| flight.framed)
+                .map(|flight| flight.number);
+            if framed
+                .chain(test)
+                .any(|other| other != number && form.wire(other) == form.wire(number))
+            {
                 return Err(Block::on(REASON));
             }
         }
@@ -253,8 +306,12 @@ impl Channel {
 impl super::Memory {
     fn frame(&mut self, number: u64, payload: Payload, context: &mut Context<'_>) {
         let form = context.form;
-        self.recently_sent.record(form, number, context.now, context.rules.duplicate_interval);
-        context.effects.push(Effect::Frame { sequence: form.wire(number), payload });
+        self.recently_sent
+            .record(form, number, context.now, context.rules.duplicate_interval);
+        context.effects.push(Effect::Frame {
+            sequence: form.wire(number),
+            payload,
+        });
         // A 32-bit lap takes far longer than any restart, so only four digits are worth a write.
         if form == SequenceForm::FourDigit {
             context.effects.push(Effect::MemoryChanged);

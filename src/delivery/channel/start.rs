@@ -26,7 +26,11 @@ pub(super) enum Reading {
 
 impl Channel {
     /// Takes in the bodies that [`Effect::Read`] asked for; `None` if the store failed.
-    pub fn handle_page(&mut self, page: Option<Vec<(u64, Option<Item>)>>, context: &mut Context<'_>) {
+    pub fn handle_page(
+        &mut self,
+        page: Option<Vec<(u64, Option<Item>)>>,
+        context: &mut Context<'_>,
+    ) {
         let Some(page) = page else {
             self.reading = Reading::Paused(context.now + READ_RETRY);
             return;
@@ -35,7 +39,9 @@ impl Channel {
         let absent = self.queue.fill(page);
         if !absent.is_empty() {
             let lost = self.remove_queued(&absent);
-            context.effects.extend((!lost.is_empty()).then(|| Effect::Lost(lost.into_vec())));
+            context
+                .effects
+                .extend((!lost.is_empty()).then(|| Effect::Lost(lost.into_vec())));
         }
     }
 
@@ -50,7 +56,10 @@ impl Channel {
 
     pub(super) fn check_schedule(&self, context: &Context<'_>) -> Result<(), Block> {
         match context.policy.gap_until(context.rules, context.now) {
-            Some(until) if self.events > 0 => Err(Block { reason: "its schedule", until }),
+            Some(until) if self.events > 0 => Err(Block {
+                reason: "its schedule",
+                until,
+            }),
             _ => Ok(()),
         }
     }
@@ -59,7 +68,10 @@ impl Channel {
     pub(super) fn check_next(&mut self, context: &mut Context<'_>) -> Result<u64, Block> {
         let entries = self.queue.entries();
         let entry = *entries.front().ok_or(Block::on("the receiver's answer"))?;
-        if context.held.is_some_and(|(first, _)| entry.position >= first) {
+        if context
+            .held
+            .is_some_and(|(first, _)| entry.position >= first)
+        {
             return Err(Block::on("its batch to fill or fall due"));
         }
         if let Some(rate) = context.policy.rate
@@ -68,7 +80,10 @@ impl Channel {
             && sent >= rate.count.get()
             && !entry.continues
         {
-            return Err(Block { reason: "its rate limit", until: start + rate.window });
+            return Err(Block {
+                reason: "its rate limit",
+                until: start + rate.window,
+            });
         }
         self.require_bodies(self.queue.first_run(), !self.is_away(context), context)?;
         Ok(entry.number)
@@ -77,7 +92,11 @@ impl Channel {
     /// Holds back the next notification while the flights are already `limit` or very large.
     pub(super) fn check_room(&self, limit: usize, context: &Context<'_>) -> Result<(), Block> {
         // Only what waits can be replaced, so a latest-only channel sends one at a time.
-        let limit = if context.policy.latest_only && !context.pulled { 1 } else { limit };
+        let limit = if context.policy.latest_only && !context.pulled {
+            1
+        } else {
+            limit
+        };
         let large = self.bytes > BYTES_IN_FLIGHT && self.bytes_in_flight() >= BYTES_IN_FLIGHT;
         if self.flights.len() >= limit || large {
             return Err(Block::on("the receiver's answer"));
@@ -90,9 +109,15 @@ impl Channel {
     }
 
     /// Asks for what the first `needed` entries lack, and for a page more if `ahead`.
-    pub(super) fn require_bodies(&mut self, needed: usize, ahead: bool, context: &mut Context<'_>) -> Result<(), Block> {
+    pub(super) fn require_bodies(
+        &mut self,
+        needed: usize,
+        ahead: bool,
+        context: &mut Context<'_>,
+    ) -> Result<(), Block> {
         let cached = self.queue.cached_bodies().len();
-        let running_low = ahead && cached < READ_AHEAD_AT && self.queue.may_cache(context.cache_has_room);
+        let running_low =
+            ahead && cached < READ_AHEAD_AT && self.queue.may_cache(context.cache_has_room);
         let until = match self.reading {
             Reading::UnderWay => Timestamp::NEVER,
             Reading::Paused(until) if context.now < until => until,
@@ -110,7 +135,10 @@ impl Channel {
             }
         };
         if cached < needed {
-            return Err(Block { reason: "the store", until });
+            return Err(Block {
+                reason: "the store",
+                until,
+            });
         }
         Ok(())
     }
@@ -134,7 +162,10 @@ impl Channel {
         let mut flight = Flight {
             number: 0,
             positions: Positions::with_capacity(events),
-            payload: Payload { latest: policy.latest_only, ..Payload::default() },
+            payload: Payload {
+                latest: policy.latest_only,
+                ..Payload::default()
+            },
             accepted_at: Timestamp::NEVER,
             stage: Stage::Idle,
             framed: false,
@@ -145,8 +176,8 @@ impl Channel {
             flight.accepted_at = flight.accepted_at.min(entry.accepted_at);
             flight.positions.push(entry.position);
             flight.payload.items.extend(item);
-            flight.payload.latest |=
-                entry.position <= self.survivor || (entry.in_gap && policy.after_gap == Keep::Latest);
+            flight.payload.latest |= entry.position <= self.survivor
+                || (entry.in_gap && policy.after_gap == Keep::Latest);
         }
         self.flights.push_back(flight);
         self.flights.len() - 1

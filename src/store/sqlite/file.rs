@@ -27,7 +27,9 @@ fn private() -> OpenOptions {
 }
 
 fn folder(path: &Path) -> &Path {
-    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+    path.parent()
+        .filter(|parent| !parent.as_os_str().is_empty())
+        .unwrap_or(Path::new("."))
 }
 
 /// Makes the file if need be, and locks it for as long as the result lives. The system frees the
@@ -42,10 +44,15 @@ pub(super) fn lock(path: &Path) -> Result<File, StoreError> {
         }
         path.canonicalize()
     };
-    let mut lock_path = real_path().map_err(|error| failure("open the store", path, error))?.into_os_string();
+    let mut lock_path = real_path()
+        .map_err(|error| failure("open the store", path, error))?
+        .into_os_string();
     lock_path.push(".lock");
     let lock_path = Path::new(&lock_path);
-    let file = private().create(true).open(lock_path).map_err(|error| failure("open", lock_path, error))?;
+    let file = private()
+        .create(true)
+        .open(lock_path)
+        .map_err(|error| failure("open", lock_path, error))?;
     match file.try_lock() {
         Ok(()) => Ok(file),
         Err(TryLockError::WouldBlock) => Err(StoreError::InUse(path.display().to_string())),
@@ -125,7 +132,8 @@ pub fn backup(source: &Path, target: &Path) -> Result<(), StoreError> {
         return Err(cannot_write(&"the file exists already"));
     }
     // It gets its name only when whole, so that a half-written file is never taken for a backup.
-    let draft = tempfile::NamedTempFile::new_in(folder(target)).map_err(|error| cannot_write(&error))?;
+    let draft =
+        tempfile::NamedTempFile::new_in(folder(target)).map_err(|error| cannot_write(&error))?;
     let copy = || -> rusqlite::Result<()> {
         store.execute("VACUUM INTO ?", [draft.path().to_string_lossy()])?;
         Connection::open(draft.path())?.execute_batch("UPDATE state SET restored = 1")

@@ -16,7 +16,9 @@ use tokio::sync::{Mutex, mpsc};
 
 pub use file::backup;
 
-use super::{Batch, Committed, DeadLetterRow, DeadLetterSelection, Partitions, Row, Store, StoreError};
+use super::{
+    Batch, Committed, DeadLetterRow, DeadLetterSelection, Partitions, Row, Store, StoreError,
+};
 use crate::delivery::Item;
 
 pub struct SqliteStore {
@@ -56,13 +58,22 @@ async fn blocking<C: Send + 'static, T: Send + 'static>(
 ) -> Result<T, StoreError> {
     let mut connection = Arc::clone(connection).lock_owned().await;
     let task = tokio::task::spawn_blocking(move || work(&mut connection));
-    Ok(task.await.map_err(|error| StoreError::Failed(error.to_string()))??)
+    Ok(task
+        .await
+        .map_err(|error| StoreError::Failed(error.to_string()))??)
 }
 
 #[async_trait]
 impl Store for SqliteStore {
-    async fn load(&self, partitions: Partitions, sink: mpsc::Sender<Vec<Row>>) -> Result<(), StoreError> {
-        blocking(&self.reader, move |connection| read::load(connection, partitions, sink)).await
+    async fn load(
+        &self,
+        partitions: Partitions,
+        sink: mpsc::Sender<Vec<Row>>,
+    ) -> Result<(), StoreError> {
+        blocking(&self.reader, move |connection| {
+            read::load(connection, partitions, sink)
+        })
+        .await
     }
 
     async fn page(&self, positions: Vec<u64>) -> Result<Vec<(u64, Option<Item>)>, StoreError> {
@@ -74,10 +85,19 @@ impl Store for SqliteStore {
     }
 
     async fn records(&self, namespace: &'static str) -> Result<Vec<(String, Bytes)>, StoreError> {
-        blocking(&self.reader, |connection| read::records(connection, namespace)).await
+        blocking(&self.reader, |connection| {
+            read::records(connection, namespace)
+        })
+        .await
     }
 
-    async fn dead_letters(&self, selection: DeadLetterSelection) -> Result<Vec<DeadLetterRow>, StoreError> {
-        blocking(&self.reader, move |connection| read::dead_letters(connection, &selection)).await
+    async fn dead_letters(
+        &self,
+        selection: DeadLetterSelection,
+    ) -> Result<Vec<DeadLetterRow>, StoreError> {
+        blocking(&self.reader, move |connection| {
+            read::dead_letters(connection, &selection)
+        })
+        .await
     }
 }

@@ -11,17 +11,26 @@ pub(super) struct Writer {
 
 impl Writer {
     pub fn new(connection: Connection) -> Result<Self> {
-        let count: i64 = connection.query_row("SELECT count(*) FROM dead_letters", [], |row| row.get(0))?;
-        Ok(Self { connection, dead_letters: count as u64 })
+        let count: i64 =
+            connection.query_row("SELECT count(*) FROM dead_letters", [], |row| row.get(0))?;
+        Ok(Self {
+            connection,
+            dead_letters: count as u64,
+        })
     }
 
     pub fn commit(&mut self, batch: &Batch) -> Result<Committed> {
         let changes_before = self.connection.total_changes();
-        let transaction = self.connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        let transaction = self
+            .connection
+            .transaction_with_behavior(TransactionBehavior::Immediate)?;
         write_subscriptions(&transaction, batch)?;
         write_entries(&transaction, batch)?;
         let removed = write_dead_letters(&transaction, batch)?;
-        let expired = batch.trim.as_ref().map_or(Ok(0), |bounds| trim(&transaction, bounds))?;
+        let expired = batch
+            .trim
+            .as_ref()
+            .map_or(Ok(0), |bounds| trim(&transaction, bounds))?;
         write_the_rest(&transaction, batch)?;
         if transaction.total_changes() == changes_before && batch.trim.is_none() {
             // An empty batch asks whether the store can be written.
@@ -29,19 +38,30 @@ impl Writer {
         }
         let store_bytes = used_bytes(&transaction)?;
         transaction.commit()?;
-        self.dead_letters = (self.dead_letters + batch.dead_letters.len() as u64).saturating_sub(removed + expired);
-        Ok(Committed { store_bytes, dead_letters: self.dead_letters, dead_letters_expired: expired })
+        self.dead_letters =
+            (self.dead_letters + batch.dead_letters.len() as u64).saturating_sub(removed + expired);
+        Ok(Committed {
+            store_bytes,
+            dead_letters: self.dead_letters,
+            dead_letters_expired: expired,
+        })
     }
 }
 
 /// Runs one statement for each set of parameters, and says how many rows changed.
-fn each<P: Params>(transaction: &Transaction<'_>, sql: &str, rows: impl IntoIterator<Item = P>) -> Result<u64> {
+fn each<P: Params>(
+    transaction: &Transaction<'_>,
+    sql: &str,
+    rows: impl IntoIterator<Item = P>,
+) -> Result<u64> {
     let mut rows = rows.into_iter().peekable();
     if rows.peek().is_none() {
         return Ok(0);
     }
     let mut statement = transaction.prepare_cached(sql)?;
-    rows.try_fold(0, |changed, row| Ok(changed + statement.execute(row)? as u64))
+    rows.try_fold(0, |changed, row| {
+        Ok(changed + statement.execute(row)? as u64)
+    })
 }
 
 fn keys(keys: &[u64]) -> impl Iterator<Item = [i64; 1]> {
@@ -50,26 +70,63 @@ fn keys(keys: &[u64]) -> impl Iterator<Item = [i64; 1]> {
 
 fn write_subscriptions(transaction: &Transaction<'_>, batch: &Batch) -> Result<()> {
     for (sql, rows) in [
-        ("INSERT INTO subscriptions VALUES (?1, ?2) ON CONFLICT DO UPDATE SET definition = ?2", &batch.definitions),
-        ("INSERT INTO ledgers VALUES (?1, ?2) ON CONFLICT DO UPDATE SET ledger = ?2", &batch.ledgers),
+        (
+            "INSERT INTO subscriptions VALUES (?1, ?2) ON CONFLICT DO UPDATE SET definition = ?2",
+            &batch.definitions,
+        ),
+        (
+            "INSERT INTO ledgers VALUES (?1, ?2) ON CONFLICT DO UPDATE SET ledger = ?2",
+            &batch.ledgers,
+        ),
     ] {
-        each(transaction, sql, rows.iter().map(|(key, text)| (*key as i64, text)))?;
+        each(
+            transaction,
+            sql,
+            rows.iter().map(|(key, text)| (*key as i64, text)),
+        )?;
     }
     let removed = &batch.removed_subscriptions;
-    each(transaction, "DELETE FROM subscriptions WHERE key = ?", keys(removed))?;
-    each(transaction, "DELETE FROM ledgers WHERE key = ?", keys(removed))?;
-    each(transaction, "DELETE FROM tallies WHERE subscription = ?", keys(removed).chain(keys(&batch.cleared_tallies)))?;
-    let tallies = batch.tallies.iter().map(|row| (row.subscription as i64, &row.member, row.tally));
-    each(transaction, "INSERT OR REPLACE INTO tallies VALUES (?, ?, ?)", tallies)?;
+    each(
+        transaction,
+        "DELETE FROM subscriptions WHERE key = ?",
+        keys(removed),
+    )?;
+    each(
+        transaction,
+        "DELETE FROM ledgers WHERE key = ?",
+        keys(removed),
+    )?;
+    each(
+        transaction,
+        "DELETE FROM tallies WHERE subscription = ?",
+        keys(removed).chain(keys(&batch.cleared_tallies)),
+    )?;
+    let tallies = batch
+        .tallies
+        .iter()
+        .map(|row| (row.subscription as i64, &row.member, row.tally));
+    each(
+        transaction,
+        "INSERT OR REPLACE INTO tallies VALUES (?, ?, ?)",
+        tallies,
+    )?;
     Ok(())
 }
 
 fn write_entries(transaction: &Transaction<'_>, batch: &Batch) -> Result<()> {
     // Removing first lets the new rows take the freed pages. Counters are never shared, so a run of
     // consecutive ones is a range with nothing else in it.
-    let consecutive = |left: &u64, right: &u64| Partition::counter(*left) + 1 == Partition::counter(*right);
-    let ranges = batch.removed_entries.chunk_by(consecutive).map(|run| [run[0] as i64, run[run.len() - 1] as i64]);
-    each(transaction, "DELETE FROM entries WHERE position BETWEEN ? AND ?", ranges)?;
+    let consecutive =
+        |left: &u64, right: &u64| Partition::counter(*left) + 1 == Partition::counter(*right);
+    let ranges = batch
+        .removed_entries
+        .chunk_by(consecutive)
+        .map(|run| [run[0] as i64, run[run.len() - 1] as i64]);
+    each(
+        transaction,
+        "DELETE FROM entries WHERE position BETWEEN ? AND ?",
+        ranges,
+    )?;
     let entries = batch.entries.iter().map(|row| {
         let (entry, item) = (&row.entry, &row.item);
         (
@@ -83,19 +140,45 @@ fn write_entries(transaction: &Transaction<'_>, batch: &Batch) -> Result<()> {
             &item.body[..],
         )
     });
-    each(transaction, "INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?, ?)", entries)?;
-    let renumbered = batch.renumbered.iter().map(|(position, number)| [*number as i64, *position as i64]);
-    each(transaction, "UPDATE entries SET number = ? WHERE position = ?", renumbered)?;
+    each(
+        transaction,
+        "INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+        entries,
+    )?;
+    let renumbered = batch
+        .renumbered
+        .iter()
+        .map(|(position, number)| [*number as i64, *position as i64]);
+    each(
+        transaction,
+        "UPDATE entries SET number = ? WHERE position = ?",
+        renumbered,
+    )?;
     Ok(())
 }
 
 /// Says how many were removed.
 fn write_dead_letters(transaction: &Transaction<'_>, batch: &Batch) -> Result<u64> {
     let rows = batch.dead_letters.iter().map(|row| {
-        (&row.owner, &row.subscription, row.buried_at.as_micros(), row.size() as i64, &row.details, &row.message[..])
+        (
+            &row.owner,
+            &row.subscription,
+            row.buried_at.as_micros(),
+            row.size() as i64,
+            &row.details,
+            &row.message[..],
+        )
     });
-    each(transaction, "INSERT INTO dead_letters VALUES (NULL, ?, ?, ?, ?, ?, ?)", rows)?;
-    each(transaction, "DELETE FROM dead_letters WHERE id = ?", keys(&batch.removed_dead_letters))
+    each(
+        transaction,
+        "INSERT INTO dead_letters VALUES (NULL, ?, ?, ?, ?, ?, ?)",
+        rows,
+    )?;
+    each(
+        transaction,
+        "DELETE FROM dead_letters WHERE id = ?",
+        keys(&batch.removed_dead_letters),
+    )
 }
 
 fn trim(transaction: &Transaction<'_>, bounds: &Trim) -> Result<u64> {
@@ -105,19 +188,34 @@ fn trim(transaction: &Transaction<'_>, bounds: &Trim) -> Result<u64> {
                 SELECT id, sum(size) OVER (ORDER BY id DESC) AS total FROM dead_letters WHERE owner = ?1
             ) WHERE total > ?2 LIMIT 1
         )";
-    let too_old = transaction.execute("DELETE FROM dead_letters WHERE buried_at < ?", [bounds.buried_before.as_micros()])?;
-    let owners = bounds.owners.iter().map(|owner| (owner, bounds.max_bytes as i64));
+    let too_old = transaction.execute(
+        "DELETE FROM dead_letters WHERE buried_at < ?",
+        [bounds.buried_before.as_micros()],
+    )?;
+    let owners = bounds
+        .owners
+        .iter()
+        .map(|owner| (owner, bounds.max_bytes as i64));
     Ok(too_old as u64 + each(transaction, OVER_THE_BOUND, owners)?)
 }
 
 fn write_the_rest(transaction: &Transaction<'_>, batch: &Batch) -> Result<()> {
-    let seen = batch.seen.iter().map(|row| (row.at.as_micros(), &row.digests));
+    let seen = batch
+        .seen
+        .iter()
+        .map(|row| (row.at.as_micros(), &row.digests));
     each(transaction, "INSERT INTO seen_ids VALUES (?, ?)", seen)?;
-    each(transaction, "DELETE FROM seen_ids WHERE at <= ?", batch.forget_through.map(|at| [at.as_micros()]))?;
+    each(
+        transaction,
+        "DELETE FROM seen_ids WHERE at <= ?",
+        batch.forget_through.map(|at| [at.as_micros()]),
+    )?;
     for change in &batch.records {
         match &change.value {
             Some(value) => transaction
-                .prepare_cached("INSERT INTO records VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET value = ?3")?
+                .prepare_cached(
+                    "INSERT INTO records VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET value = ?3",
+                )?
                 .execute(params![change.namespace, change.key, &value[..]])?,
             None => transaction
                 .prepare_cached("DELETE FROM records WHERE namespace = ? AND key = ?")?
@@ -131,7 +229,11 @@ fn write_the_rest(transaction: &Transaction<'_>, batch: &Batch) -> Result<()> {
 }
 
 fn used_bytes(transaction: &Transaction<'_>) -> Result<u64> {
-    let pragma = |sql: &str| transaction.prepare_cached(sql)?.query_row([], |row| row.get::<_, i64>(0));
+    let pragma = |sql: &str| {
+        transaction
+            .prepare_cached(sql)?
+            .query_row([], |row| row.get::<_, i64>(0))
+    };
     let pages = pragma("PRAGMA page_count")? - pragma("PRAGMA freelist_count")?;
     Ok((pages * pragma("PRAGMA page_size")?) as u64)
 }

@@ -25,10 +25,21 @@ struct Account {
 }
 
 impl Accounts {
-    pub fn update(&mut self, owner: &str, channel: ChannelKey, before: Load, after: Load, quota: u64) {
+    pub fn update(
+        &mut self,
+        owner: &str,
+        channel: ChannelKey,
+        before: Load,
+        after: Load,
+        quota: u64,
+    ) {
         let total = &mut self.total;
         total.cached_bytes = total.cached_bytes + after.cached_bytes - before.cached_bytes;
-        if (Load { cached_bytes: after.cached_bytes, ..before }) == after {
+        if (Load {
+            cached_bytes: after.cached_bytes,
+            ..before
+        }) == after
+        {
             return;
         }
         total.events = total.events + after.events - before.events;
@@ -37,7 +48,8 @@ impl Accounts {
             Some(account) => account,
             None => self.clients.entry(owner.to_owned()).or_default(),
         };
-        account.bytes = account.bytes + (after.bytes - after.condemned_bytes) - (before.bytes - before.condemned_bytes);
+        account.bytes = account.bytes + (after.bytes - after.condemned_bytes)
+            - (before.bytes - before.condemned_bytes);
         if account.bytes > quota && !self.over_quota.contains(owner) {
             self.over_quota.insert(owner.to_owned());
         }
@@ -57,7 +69,9 @@ impl Accounts {
     }
 
     pub fn backlogged(&self) -> impl Iterator<Item = ChannelKey> {
-        self.clients.values().flat_map(|account| account.channels.iter().copied())
+        self.clients
+            .values()
+            .flat_map(|account| account.channels.iter().copied())
     }
 }
 
@@ -75,9 +89,17 @@ impl Core {
             let mut excess = account.bytes - quota + quota / 128;
             let rank = |core: &Self, channel: ChannelKey| {
                 let (definition, live) = core.channel(channel)?;
-                Some(Reverse((definition.effective_policy().storage_priority, live.channel.oldest_spared()?, channel)))
+                Some(Reverse((
+                    definition.effective_policy().storage_priority,
+                    live.channel.oldest_spared()?,
+                    channel,
+                )))
             };
-            let mut victims: BinaryHeap<_> = account.channels.iter().filter_map(|channel| rank(self, *channel)).collect();
+            let mut victims: BinaryHeap<_> = account
+                .channels
+                .iter()
+                .filter_map(|channel| rank(self, *channel))
+                .collect();
             while excess > 0
                 && let Some(Reverse((_, _, channel))) = victims.pop()
             {

@@ -35,7 +35,8 @@ impl Core {
         if progress.has_untrimmed() {
             progress.trimmed_at + Duration::from_secs(1)
         } else if self.driver.statistics.dead_letters > 0 {
-            progress.trimmed_at + (max_age / 10).clamp(Duration::from_millis(100), Duration::from_secs(60))
+            progress.trimmed_at
+                + (max_age / 10).clamp(Duration::from_millis(100), Duration::from_secs(60))
         } else {
             Timestamp::NEVER
         }
@@ -61,8 +62,13 @@ impl Core {
             let form = self.driver.form_of(&state.definition.owner);
             if let Some(index) = state.channel_index(channel.slot) {
                 let number = state.ledger.channels[index].numbering.take(form);
-                self.staging.batch.renumbered.extend(positions.iter().map(|position| (*position, number)));
-                self.staging.renumbered.push((*channel, positions[0], number));
+                self.staging
+                    .batch
+                    .renumbered
+                    .extend(positions.iter().map(|position| (*position, number)));
+                self.staging
+                    .renumbered
+                    .push((*channel, positions[0], number));
             }
         }
         self.staging.renumber_requests = self.driver.progress.renumber.len();
@@ -71,7 +77,12 @@ impl Core {
     fn stage_restore(&mut self) {
         self.staging.batch.restore_finished = true;
         for (key, subscription) in &mut self.registry.subscriptions {
-            for channel in &mut subscription.stage(*key, &mut self.staging.keys).state.ledger.channels {
+            for channel in &mut subscription
+                .stage(*key, &mut self.staging.keys)
+                .state
+                .ledger
+                .channels
+            {
                 channel.numbering.skip(RESTORE_SKIP);
             }
         }
@@ -114,26 +125,38 @@ impl Core {
                 continue;
             }
             if staged.redefined {
-                batch.definitions.push((*key, to_json(&staged.state.definition)));
+                batch
+                    .definitions
+                    .push((*key, to_json(&staged.state.definition)));
             }
             batch.ledgers.push((*key, subscription.save(&staged.state)));
-            batch.cleared_tallies.extend(staged.tallies_cleared.then_some(*key));
-            batch.tallies.extend(staged.tallies.iter().map(|(member, tally)| TallyRow {
-                subscription: *key,
-                member: member.to_string(),
-                tally: tally.0,
-            }));
+            batch
+                .cleared_tallies
+                .extend(staged.tallies_cleared.then_some(*key));
+            batch
+                .tallies
+                .extend(staged.tallies.iter().map(|(member, tally)| TallyRow {
+                    subscription: *key,
+                    member: member.to_string(),
+                    tally: tally.0,
+                }));
         }
         for key in unsaved {
             if let Some(subscription) = self.registry.subscriptions.get(&key) {
-                batch.ledgers.push((key, subscription.save(&subscription.current)));
+                batch
+                    .ledgers
+                    .push((key, subscription.save(&subscription.current)));
             }
         }
         batch.seen = self.seen.take_staged(now);
         self.driver.progress.write_into(&mut batch);
         if self.trim_due_at() <= now {
             let bounds = &self.driver.settings.delivery.dead_letters;
-            batch.trim = Some(self.driver.progress.trim(now - bounds.max_age.0, bounds.max_size_per_client.0, now));
+            batch.trim = Some(self.driver.progress.trim(
+                now - bounds.max_age.0,
+                bounds.max_size_per_client.0,
+                now,
+            ));
         }
         batch
     }

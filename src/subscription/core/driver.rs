@@ -11,7 +11,8 @@ use super::progress::Progress;
 use super::state::{Live, State, Subscription};
 use crate::config::Settings;
 use crate::delivery::{
-    Attempt, Context, Discard, Effect, Load, Message, Payload, Rules, SequenceForm, Transport, Turnstile,
+    Attempt, Context, Discard, Effect, Load, Message, Payload, Rules, SequenceForm, Transport,
+    Turnstile,
 };
 use crate::store::stable_hash;
 use crate::subscription::{
@@ -80,7 +81,9 @@ fn rules(settings: &Settings) -> Rules {
 
 fn forms(settings: &Settings) -> HashMap<String, SequenceForm> {
     let clients = settings.auth.clients.iter();
-    clients.filter_map(|client| Some((client.id.clone(), client.sequence?))).collect()
+    clients
+        .filter_map(|client| Some((client.id.clone(), client.sequence?)))
+        .collect()
 }
 
 impl Driver {
@@ -116,16 +119,31 @@ impl Driver {
     }
 
     pub fn form_of(&self, owner: &str) -> SequenceForm {
-        self.forms.get(owner).copied().unwrap_or(self.settings.delivery.websocket.sequence)
+        self.forms
+            .get(owner)
+            .copied()
+            .unwrap_or(self.settings.delivery.websocket.sequence)
     }
 
-    pub fn context<'a>(&'a self, state: &'a State, index: usize, live: &Live, effects: &'a mut Vec<Effect>) -> Context<'a> {
-        let (definition, ledger) = (&state.definition.channels[index], &state.ledger.channels[index]);
+    pub fn context<'a>(
+        &'a self,
+        state: &'a State,
+        index: usize,
+        live: &Live,
+        effects: &'a mut Vec<Effect>,
+    ) -> Context<'a> {
+        let (definition, ledger) = (
+            &state.definition.channels[index],
+            &state.ledger.channels[index],
+        );
         Context {
             now: self.now,
             rules: &self.rules,
             policy: definition.effective_policy(),
-            form: live.socket.as_ref().map_or_else(|| self.form_of(&state.definition.owner), |socket| socket.form),
+            form: live.socket.as_ref().map_or_else(
+                || self.form_of(&state.definition.owner),
+                |socket| socket.form,
+            ),
             has_destination: definition.destination.is_some(),
             pulled: definition.pulled,
             held: ledger.numbering.held(),
@@ -147,7 +165,10 @@ impl Driver {
         index: usize,
         work: impl FnOnce(&mut Live, &mut Context<'_>) -> T,
     ) -> T {
-        let channel = ChannelKey { subscription: key, slot: subscription.current.ledger.channels[index].slot };
+        let channel = ChannelKey {
+            subscription: key,
+            slot: subscription.current.ledger.channels[index].slot,
+        };
         let mut live = subscription.channels[index].take().unwrap_or_default();
         let mut effects = std::mem::take(&mut self.effects);
         let (before, attached) = (live.channel.load(), live.attached());
@@ -162,14 +183,33 @@ impl Driver {
             Some(socket) if !self.frames.is_empty() => socket.push(&mut self.frames),
             _ => self.frames.clear(),
         }
-        self.account(channel, &subscription.current.definition.owner, (before, attached), Some(&live));
+        self.account(
+            channel,
+            &subscription.current.definition.owner,
+            (before, attached),
+            Some(&live),
+        );
         subscription.channels[index] = Some(live);
         result
     }
 
-    fn account(&mut self, channel: ChannelKey, owner: &str, before: (Load, [u64; 2]), after: Option<&Live>) {
-        let (load, [sockets, polls]) = after.map(|live| (live.channel.load(), live.attached())).unwrap_or_default();
-        self.accounts.update(owner, channel, before.0, load, self.settings.limits.queued_bytes_per_client.0);
+    fn account(
+        &mut self,
+        channel: ChannelKey,
+        owner: &str,
+        before: (Load, [u64; 2]),
+        after: Option<&Live>,
+    ) {
+        let (load, [sockets, polls]) = after
+            .map(|live| (live.channel.load(), live.attached()))
+            .unwrap_or_default();
+        self.accounts.update(
+            owner,
+            channel,
+            before.0,
+            load,
+            self.settings.limits.queued_bytes_per_client.0,
+        );
         self.statistics.sockets = self.statistics.sockets + sockets - before.1[0];
         self.statistics.waiting_polls = self.statistics.waiting_polls + polls - before.1[1];
     }
@@ -183,7 +223,13 @@ impl Driver {
     }
 
     /// The channel is gone for good, and its queue with it.
-    pub fn drop_channel(&mut self, channel: ChannelKey, owner: &str, live: Option<Box<Live>>, closing: Closing) {
+    pub fn drop_channel(
+        &mut self,
+        channel: ChannelKey,
+        owner: &str,
+        live: Option<Box<Live>>,
+        closing: Closing,
+    ) {
         if let Some(live) = live {
             self.detach(channel, owner, &live, closing);
             self.discard_orphans(live.channel.into_positions());
@@ -191,7 +237,8 @@ impl Driver {
     }
 
     pub fn discard_orphans(&mut self, positions: Vec<u64>) {
-        self.statistics.count_discarded(Discard::Deleted, positions.len() as u64);
+        self.statistics
+            .count_discarded(Discard::Deleted, positions.len() as u64);
         self.progress.orphan(positions);
     }
 
@@ -199,60 +246,147 @@ impl Driver {
         let definition = &*subscription.current.definition;
         match payload.items.first() {
             // TS 29.122, 5.2.5.3.
-            None => Message::json(serde_json::json!({ "subscription": definition.link }).to_string()),
+            None => {
+                Message::json(serde_json::json!({ "subscription": definition.link }).to_string())
+            }
             Some(first) => Message::from_item(first).unwrap_or_else(|| {
                 let channel = &definition.channels[index];
-                let rendering = Rendering { definition, channel, items: &payload.items, latest: payload.latest };
+                let rendering = Rendering {
+                    definition,
+                    channel,
+                    items: &payload.items,
+                    latest: payload.latest,
+                };
                 self.formats[subscription.format].render(&rendering)
             }),
         }
     }
 
-    fn carry_out(&mut self, effect: Effect, channel: ChannelKey, subscription: &mut Subscription, index: usize, live: &mut Live) {
+    fn carry_out(
+        &mut self,
+        effect: Effect,
+        channel: ChannelKey,
+        subscription: &mut Subscription,
+        index: usize,
+        live: &mut Live,
+    ) {
         let now = self.now;
         let definition = &subscription.current.definition;
         match effect {
-            Effect::Frame { sequence, payload } => self.frames.push((sequence, self.render(subscription, index, &payload))),
-            Effect::Delivered { positions, transport, accepted_at } => {
-                self.statistics.count_delivered(transport, positions.len() as u64, now.since(accepted_at));
+            Effect::Frame { sequence, payload } => self
+                .frames
+                .push((sequence, self.render(subscription, index, &payload))),
+            Effect::Delivered {
+                positions,
+                transport,
+                accepted_at,
+            } => {
+                self.statistics.count_delivered(
+                    transport,
+                    positions.len() as u64,
+                    now.since(accepted_at),
+                );
                 self.progress.finish(&positions, now);
             }
-            Effect::Call { attempt, payload, sequence } => {
-                let ticket = CallTicket { channel, attempt, host: self.connection.take().unwrap_or_default() };
+            Effect::Call {
+                attempt,
+                payload,
+                sequence,
+            } => {
+                let ticket = CallTicket {
+                    channel,
+                    attempt,
+                    host: self.connection.take().unwrap_or_default(),
+                };
                 let idempotency_key = match attempt.identity {
-                    Some((position, accepted_at)) => format!("{}-{:x}-{position:x}", definition.id, accepted_at.as_micros()),
+                    Some((position, accepted_at)) => format!(
+                        "{}-{:x}-{position:x}",
+                        definition.id,
+                        accepted_at.as_micros()
+                    ),
                     None => format!("{}-test-{:x}", definition.id, now.as_micros()),
                 };
                 let destination = live.destination(definition, index).to_owned();
                 let message = self.render(subscription, index, &payload);
-                self.jobs.push(Job::Call(ticket, Box::new(Call { destination, message, idempotency_key, sequence })));
+                self.jobs.push(Job::Call(
+                    ticket,
+                    Box::new(Call {
+                        destination,
+                        message,
+                        idempotency_key,
+                        sequence,
+                    }),
+                ));
             }
             Effect::Answer { cursor, payload } => {
-                let answer = PollAnswer { channel, cursor, message: self.render(subscription, index, &payload) };
-                if live.poll.take().is_none_or(|poll| poll.send(answer).is_err()) {
-                    tracing::debug!(subscription = definition.id, "a poll left before its answer, which stays queued");
+                let answer = PollAnswer {
+                    channel,
+                    cursor,
+                    message: self.render(subscription, index, &payload),
+                };
+                if live
+                    .poll
+                    .take()
+                    .is_none_or(|poll| poll.send(answer).is_err())
+                {
+                    tracing::debug!(
+                        subscription = definition.id,
+                        "a poll left before its answer, which stays queued"
+                    );
                 }
             }
-            Effect::CloseSocket => live.socket.take().into_iter().for_each(|socket| socket.close(Closing::Silent)),
+            Effect::CloseSocket => live
+                .socket
+                .take()
+                .into_iter()
+                .for_each(|socket| socket.close(Closing::Silent)),
             Effect::Read(positions) => self.jobs.push(Job::Read(channel, positions)),
             Effect::Renumber(positions) => self.progress.renumber.push((channel, positions)),
             Effect::Discarded { positions, cause } => {
-                self.statistics.count_discarded(cause, positions.len() as u64);
+                self.statistics
+                    .count_discarded(cause, positions.len() as u64);
                 self.progress.finish(&positions, now);
             }
-            Effect::Buried { positions, payload, accepted_at, cause, detail } => {
+            Effect::Buried {
+                positions,
+                payload,
+                accepted_at,
+                cause,
+                detail,
+            } => {
                 let events = positions.len() as u32;
                 self.statistics.count_dead_lettered(cause, events.into());
                 if self.burial_logged_at + BURIAL_LOG_INTERVAL <= now {
                     self.burial_logged_at = now;
-                    tracing::warn!(subscription = definition.id, cause = cause.name(), ?detail, "a notification became a dead letter");
+                    tracing::warn!(
+                        subscription = definition.id,
+                        cause = cause.name(),
+                        ?detail,
+                        "a notification became a dead letter"
+                    );
                 }
-                let (route, message) = (route(definition, index), self.render(subscription, index, &payload));
-                let letter = DeadLetter { id: 0, buried_at: now, accepted_at, cause, detail, events, route, message };
+                let (route, message) = (
+                    route(definition, index),
+                    self.render(subscription, index, &payload),
+                );
+                let letter = DeadLetter {
+                    id: 0,
+                    buried_at: now,
+                    accepted_at,
+                    cause,
+                    detail,
+                    events,
+                    route,
+                    message,
+                };
                 self.progress.bury(letter.into(), &positions, now);
             }
             Effect::Lost(positions) => {
-                tracing::error!(subscription = definition.id, events = positions.len(), "queued events are missing from the store");
+                tracing::error!(
+                    subscription = definition.id,
+                    events = positions.len(),
+                    "queued events are missing from the store"
+                );
                 self.discard_orphans(positions);
             }
             Effect::Tested { number, route } => {
@@ -266,12 +400,20 @@ impl Driver {
             Effect::AttemptFailed { error, failures } => {
                 // Ever more seldom, so that a receiver which stays away does not fill the log.
                 if failures.is_power_of_two() {
-                    tracing::warn!(subscription = definition.id, failures, ?error, "delivery failed");
+                    tracing::warn!(
+                        subscription = definition.id,
+                        failures,
+                        ?error,
+                        "delivery failed"
+                    );
                 }
             }
             Effect::FellBack => {
                 self.statistics.fallen_back += 1;
-                tracing::info!(subscription = definition.id, "the callback fails, so delivery moves to the WebSocket");
+                tracing::info!(
+                    subscription = definition.id,
+                    "the callback fails, so delivery moves to the WebSocket"
+                );
             }
             Effect::Retransmitted => self.statistics.retransmitted += 1,
             Effect::StrayAck => self.statistics.stray_acks += 1,
@@ -288,7 +430,10 @@ fn route(definition: &Definition, index: usize) -> Definition {
         link: definition.link.clone(),
         document: definition.document.clone(),
         // An operator who replays it wants it sent, so no policy holds or drops it.
-        channels: vec![crate::subscription::ChannelDefinition { policy: None, ..definition.channels[index].clone() }],
+        channels: vec![crate::subscription::ChannelDefinition {
+            policy: None,
+            ..definition.channels[index].clone()
+        }],
         ..Definition::default()
     }
 }
@@ -314,14 +459,26 @@ impl Live {
     }
 
     fn destination<'a>(&'a self, definition: &'a Definition, index: usize) -> &'a str {
-        self.channel.redirect().or(definition.channels[index].destination.as_deref()).unwrap_or_default()
+        self.channel
+            .redirect()
+            .or(definition.channels[index].destination.as_deref())
+            .unwrap_or_default()
     }
 
     /// Tells the hosts of callbacks apart, by the authority in their URIs.
     pub fn host(&self, definition: &Definition, index: usize) -> u64 {
         let destination = self.destination(definition, index);
-        let after_scheme = destination.split_once("://").map_or(destination, |(_, rest)| rest);
-        let authority = after_scheme.split(['/', '?', '#']).next().unwrap_or_default();
-        stable_hash(&[&authority.rsplit('@').next().unwrap_or_default().to_ascii_lowercase()])
+        let after_scheme = destination
+            .split_once("://")
+            .map_or(destination, |(_, rest)| rest);
+        let authority = after_scheme
+            .split(['/', '?', '#'])
+            .next()
+            .unwrap_or_default();
+        stable_hash(&[&authority
+            .rsplit('@')
+            .next()
+            .unwrap_or_default()
+            .to_ascii_lowercase()])
     }
 }

@@ -31,20 +31,27 @@ impl Groups {
     }
 
     pub fn upcoming(&self, name: &str) -> Option<&Arc<Group>> {
-        self.staged.get(name).map_or_else(|| self.get(name), Option::as_ref)
+        self.staged
+            .get(name)
+            .map_or_else(|| self.get(name), Option::as_ref)
     }
 
     /// The topics of the groups that may hold this subject.
     pub fn topics_of(&self, subject: &str) -> impl Iterator<Item = u64> {
         let hash = (!self.memberships.is_empty()).then(|| stable_hash(&[subject]));
-        hash.into_iter().flat_map(|hash| self.memberships.find(hash))
+        hash.into_iter()
+            .flat_map(|hash| self.memberships.find(hash))
     }
 
     pub fn load(&mut self, name: String, value: &[u8]) -> Result<(), StoreError> {
         let members = serde_json::from_slice(value)
             .map_err(|error| StoreError::Damaged(format!("group {name:?}: {error}")))?;
-        let group = Arc::new(Group { name: name.clone(), members });
-        self.memberships.insert(member_hashes(&group.members), group_topic(&name));
+        let group = Arc::new(Group {
+            name: name.clone(),
+            members,
+        });
+        self.memberships
+            .insert(member_hashes(&group.members), group_topic(&name));
         self.committed.insert(name, group);
         Ok(())
     }
@@ -54,10 +61,17 @@ impl Groups {
             self.retire(&replaced);
         }
         let members = group.as_ref().map(|group| &group.members);
-        self.memberships.insert(member_hashes(members.into_iter().flatten()), group_topic(&name));
+        self.memberships.insert(
+            member_hashes(members.into_iter().flatten()),
+            group_topic(&name),
+        );
         let value = members.map(|members| Bytes::from(super::to_json(members)));
         self.staged.insert(name.clone(), group);
-        RecordChange { namespace: GROUPS_NAMESPACE, key: name, value }
+        RecordChange {
+            namespace: GROUPS_NAMESPACE,
+            key: name,
+            value,
+        }
     }
 
     pub fn settle(&mut self, committed: bool) {
@@ -76,7 +90,11 @@ impl Groups {
     /// Forgets the memberships of a dropped version that the committed one lacks.
     fn retire(&mut self, dropped: &Group) {
         let kept = self.committed.get(&dropped.name);
-        let gone = dropped.members.iter().filter(|member| !kept.is_some_and(|kept| kept.members.contains(*member)));
-        self.memberships.remove(member_hashes(gone), group_topic(&dropped.name));
+        let gone = dropped
+            .members
+            .iter()
+            .filter(|member| !kept.is_some_and(|kept| kept.members.contains(*member)));
+        self.memberships
+            .remove(member_hashes(gone), group_topic(&dropped.name));
     }
 }

@@ -15,7 +15,8 @@ pub(super) struct Index(BTreeSet<(u64, u64)>);
 
 impl Index {
     pub fn insert(&mut self, topics: impl IntoIterator<Item = u64>, value: u64) {
-        self.0.extend(topics.into_iter().map(|topic| (topic, value)));
+        self.0
+            .extend(topics.into_iter().map(|topic| (topic, value)));
     }
 
     pub fn remove(&mut self, topics: impl IntoIterator<Item = u64>, value: u64) {
@@ -26,7 +27,9 @@ impl Index {
 
     pub fn find(&self, topic: u64) -> impl Iterator<Item = u64> {
         let from_here = self.0.range((topic, 0)..);
-        from_here.take_while(move |(filed, _)| *filed == topic).map(|(_, value)| *value)
+        from_here
+            .take_while(move |(filed, _)| *filed == topic)
+            .map(|(_, value)| *value)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -55,7 +58,10 @@ pub(super) fn group_kind_topic(kind: &str, group: u64) -> u64 {
 /// The topics under which a live subscription is filed, sorted.
 pub(super) fn topics(definition: &Definition) -> Vec<u64> {
     let members = definition.members.as_deref();
-    let groups = members.iter().flat_map(|members| &members.groups).map(|name| group_topic(name));
+    let groups = members
+        .iter()
+        .flat_map(|members| &members.groups)
+        .map(|name| group_topic(name));
     let mut topics: Vec<u64> = groups.clone().collect();
     for interest in &definition.interests {
         for kind in &interest.kinds {
@@ -65,7 +71,12 @@ pub(super) fn topics(definition: &Definition) -> Vec<u64> {
                 Scope::Subjects(subjects) => topics.extend(subjects.iter().map(of_subject)),
                 Scope::Members => {
                     topics.extend(groups.clone().map(|group| group_kind_topic(kind, group)));
-                    topics.extend(members.iter().flat_map(|members| &members.added).map(of_subject));
+                    topics.extend(
+                        members
+                            .iter()
+                            .flat_map(|members| &members.added)
+                            .map(of_subject),
+                    );
                 }
             }
         }

@@ -13,21 +13,31 @@ use crate::subscription::{ChannelKey, Definition};
 
 impl Core {
     pub fn load_groups(&mut self, records: Vec<(String, Bytes)>) -> Result<(), StoreError> {
-        records.into_iter().try_for_each(|(name, value)| self.groups.load(name, &value))
+        records
+            .into_iter()
+            .try_for_each(|(name, value)| self.groups.load(name, &value))
     }
 
     pub fn load(&mut self, row: Row) -> Result<(), StoreError> {
         match row {
             Row::Restored => self.restored = true,
             Row::Seen(row) => self.seen.load(row),
-            Row::Subscription { key, definition, ledger } => self
+            Row::Subscription {
+                key,
+                definition,
+                ledger,
+            } => self
                 .load_subscription(key, &definition, &ledger)
                 .map_err(|reason| StoreError::Damaged(format!("subscription {key}: {reason}")))?,
             Row::Tally(row) => {
                 if let Some(subscription) = self.registry.subscriptions.get_mut(&row.subscription) {
                     let members = subscription.current.definition.members.as_ref();
-                    let shared = members.and_then(|members| members.find(&row.member, &self.groups));
-                    subscription.tallies.insert(shared.unwrap_or_else(|| row.member.into()), Tally(row.tally));
+                    let shared =
+                        members.and_then(|members| members.find(&row.member, &self.groups));
+                    subscription.tallies.insert(
+                        shared.unwrap_or_else(|| row.member.into()),
+                        Tally(row.tally),
+                    );
                 }
             }
             Row::Entry(row) => self.load_entry(row),
@@ -35,25 +45,49 @@ impl Core {
         Ok(())
     }
 
-    fn load_subscription(&mut self, key: Key, definition: &str, ledger: &str) -> Result<(), String> {
-        let mut definition: Definition = serde_json::from_str(definition).map_err(|error| error.to_string())?;
-        let (ledger, memories): SavedLedger = serde_json::from_str(ledger).map_err(|error| error.to_string())?;
-        let format = self.driver.format_index(&definition.api).ok_or_else(|| format!("unknown API {:?}", definition.api))?;
+    fn load_subscription(
+        &mut self,
+        key: Key,
+        definition: &str,
+        ledger: &str,
+    ) -> Result<(), String> {
+        let mut definition: Definition =
+            serde_json::from_str(definition).map_err(|error| error.to_string())?;
+        let (ledger, memories): SavedLedger =
+            serde_json::from_str(ledger).map_err(|error| error.to_string())?;
+        let format = self
+            .driver
+            .format_index(&definition.api)
+            .ok_or_else(|| format!("unknown API {:?}", definition.api))?;
         if ledger.channels.len() != definition.channels.len() {
             return Err("its ledger is for other channels".to_owned());
         }
         definition.api = self.driver.formats[format].name().into();
         self.registry.reserve(key);
         // An open batch holds all from its first position on, even if those entries are gone.
-        for (position, _) in ledger.channels.iter().filter_map(|channel| channel.numbering.held()) {
+        for (position, _) in ledger
+            .channels
+            .iter()
+            .filter_map(|channel| channel.numbering.held())
+        {
             self.reserve_position(position);
         }
-        let mut subscription = Subscription::new(State { definition: Arc::new(definition), ledger }, format, true);
+        let mut subscription = Subscription::new(
+            State {
+                definition: Arc::new(definition),
+                ledger,
+            },
+            format,
+            true,
+        );
         for (slot, memory) in memories {
             if let Some(index) = subscription.current.channel_index(slot) {
                 let last_number = subscription.current.ledger.channels[index].numbering.last();
                 let channel = Channel::restore(memory, last_number);
-                subscription.channels[index] = Some(Box::new(Live { channel, ..Live::default() }));
+                subscription.channels[index] = Some(Box::new(Live {
+                    channel,
+                    ..Live::default()
+                }));
             }
         }
         self.registry.insert(key, subscription);
@@ -67,9 +101,13 @@ impl Core {
     fn load_entry(&mut self, row: EntryRow) {
         self.reserve_position(row.entry.position);
         self.registry.reserve(row.subscription);
-        let channel = ChannelKey { subscription: row.subscription, slot: row.slot };
+        let channel = ChannelKey {
+            subscription: row.subscription,
+            slot: row.slot,
+        };
         let queued = self.with_channel(channel, |live, context| {
-            live.channel.handle_arrival(row.entry, row.item.topic, None, context);
+            live.channel
+                .handle_arrival(row.entry, row.item.topic, None, context);
         });
         match queued {
             Some(()) => self.driver.statistics.accepted += 1,

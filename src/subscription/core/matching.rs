@@ -11,7 +11,9 @@ use super::state::State;
 use super::{Core, Key};
 use crate::delivery::{Admission, Entry, Item, Keep};
 use crate::store::{EntryRow, Partition};
-use crate::subscription::{Attribute, Audience, Census, Definition, Effect, Ending, Event, Published, Scope};
+use crate::subscription::{
+    Attribute, Audience, Census, Definition, Effect, Ending, Event, Published, Scope,
+};
 
 /// The members that an event is about, each with its tally before and after.
 type TallyChanges = SmallVec<[(Arc<str>, Tally, Tally); 1]>;
@@ -31,29 +33,42 @@ impl Core {
                 keys.sort_unstable();
                 keys.dedup();
             }
-            Audience::Subscription(id) | Audience::Channel { subscription: id, .. } => {
+            Audience::Subscription(id)
+            | Audience::Channel {
+                subscription: id, ..
+            } => {
                 keys.extend(self.registry.find_upcoming(id).map(|(key, _)| key));
             }
         }
-        let matched = keys.into_iter().filter(|key| self.stage_match(*key, event).is_some()).count();
+        let matched = keys
+            .into_iter()
+            .filter(|key| self.stage_match(*key, event).is_some())
+            .count();
         Published::Matched(matched as u32)
     }
 
     /// `None` if the subscription does not take the event after all.
     fn stage_match(&mut self, key: Key, event: &Event) -> Option<()> {
         let subscription = self.registry.subscriptions.get(&key)?;
-        let state = subscription.upcoming().filter(|state| state.ending(self.driver.now).is_none())?;
+        let state = subscription
+            .upcoming()
+            .filter(|state| state.ending(self.driver.now).is_none())?;
         let definition = &state.definition;
         let channel = match &event.audience {
             Audience::Interested { kind, attributes } => {
-                is_interested(definition, kind, attributes, &event.subjects, &self.groups).then_some(None)?
+                is_interested(definition, kind, attributes, &event.subjects, &self.groups)
+                    .then_some(None)?
             }
             Audience::Subscription(_) => None,
-            Audience::Channel { name, .. } => {
-                definition.channels.iter().any(|channel| channel.name == *name).then_some(Some(name.as_str()))?
-            }
+            Audience::Channel { name, .. } => definition
+                .channels
+                .iter()
+                .any(|channel| channel.name == *name)
+                .then_some(Some(name.as_str()))?,
         };
-        let changes = tally_changes(definition, event, &self.groups, |member| subscription.upcoming_tally(member))?;
+        let changes = tally_changes(definition, event, &self.groups, |member| {
+            subscription.upcoming_tally(member)
+        })?;
 
         let dropped = self.stage_item(key, channel, &event.item);
         let staged = self.staged(key)?;
@@ -107,12 +122,28 @@ impl Core {
             }
             staging.last_position += 1;
             let position = Partition::of_key(key).key(staging.last_position);
-            let (number, continues) = ledger.numbering.admit(&Admission { position, item, policy, rules, form, merges, single, now });
+            let (number, continues) = ledger.numbering.admit(&Admission {
+                position,
+                item,
+                policy,
+                rules,
+                form,
+                merges,
+                single,
+                now,
+            });
             staged.arrivals.push(staging.batch.entries.len() as u32);
             staging.batch.entries.push(EntryRow {
                 subscription: key,
                 slot: ledger.slot,
-                entry: Entry { position, number, accepted_at: now, size: item.body.len() as u32, continues, in_gap },
+                entry: Entry {
+                    position,
+                    number,
+                    accepted_at: now,
+                    size: item.body.len() as u32,
+                    continues,
+                    in_gap,
+                },
                 item: item.clone(),
             });
             queued = true;
@@ -125,8 +156,15 @@ impl State {
     /// Whether it has had all its reports.
     fn is_finished(&self) -> bool {
         match &self.definition.members {
-            Some(_) => self.ledger.headcount.as_ref().is_some_and(|count| count.members > 0 && count.unfinished == 0),
-            None => self.definition.max_reports.is_some_and(|limit| self.ledger.reports >= limit),
+            Some(_) => self
+                .ledger
+                .headcount
+                .as_ref()
+                .is_some_and(|count| count.members > 0 && count.unfinished == 0),
+            None => self
+                .definition
+                .max_reports
+                .is_some_and(|limit| self.ledger.reports >= limit),
         }
     }
 
@@ -138,20 +176,44 @@ impl State {
 }
 
 /// The topics under which a subscription that wants this event is filed.
-fn event_topics(kind: &str, subjects: &[String], groups: &Groups) -> impl Iterator<Item = u64> {
-    let of_subject = move |subject: &String| {
-        let of_groups = groups.topics_of(subject).map(move |group| group_kind_topic(kind, group));
+fn event_topics<'a>(
+    kind: &'a str,
+    subjects: &'a [String],
+    groups: &'a Groups,
+) -> impl Iterator<Item = u64> {
+    let of_subject = move |subject: &'a String| {
+        let of_groups = groups
+            .topics_of(subject)
+            .map(move |group| group_kind_topic(kind, group));
         std::iter::once(subject_topic(kind, subject)).chain(of_groups)
     };
-    subjects.iter().flat_map(of_subject).chain([kind_topic(kind)])
+    subjects
+        .iter()
+        .flat_map(of_subject)
+        .chain([kind_topic(kind)])
 }
 
-fn is_interested(definition: &Definition, kind: &str, attributes: &[Attribute], subjects: &[String], groups: &Groups) -> bool {
+fn is_interested(
+    definition: &Definition,
+    kind: &str,
+    attributes: &[Attribute],
+    subjects: &[String],
+    groups: &Groups,
+) -> bool {
     let holds = |condition: &Attribute| {
-        let named = attributes.iter().filter(|attribute| attribute.name == condition.name);
-        named.flat_map(|attribute| &attribute.values).any(|value| condition.values.contains(value))
+        let named = attributes
+            .iter()
+            .filter(|attribute| attribute.name == condition.name);
+        named
+            .flat_map(|attribute| &attribute.values)
+            .any(|value| condition.values.contains(value))
     };
-    let is_member = |subject: &String| definition.members.as_ref().is_some_and(|members| members.find(subject, groups).is_some());
+    let is_member = |subject: &String| {
+        definition
+            .members
+            .as_ref()
+            .is_some_and(|members| members.find(subject, groups).is_some())
+    };
     definition.interests.iter().any(|interest| {
         interest.kinds.iter().any(|wanted| wanted == kind)
             && interest.conditions.iter().all(holds)
@@ -164,7 +226,12 @@ fn is_interested(definition: &Definition, kind: &str, attributes: &[Attribute], 
 }
 
 /// What the event does to a group's members; `None` for a report that the group takes no more.
-fn tally_changes(definition: &Definition, event: &Event, groups: &Groups, tally_of: impl Fn(&str) -> Tally) -> Option<TallyChanges> {
+fn tally_changes(
+    definition: &Definition,
+    event: &Event,
+    groups: &Groups,
+    tally_of: impl Fn(&str) -> Tally,
+) -> Option<TallyChanges> {
     let mut changes = TallyChanges::new();
     let Some(members) = &definition.members else {
         return Some(changes);
@@ -177,7 +244,12 @@ fn tally_changes(definition: &Definition, event: &Event, groups: &Groups, tally_
     };
     let is_report = event.effect == Effect::Report;
     // A report's subjects are names of one device, so excluding any of them excludes it.
-    if is_report && event.subjects.iter().any(|subject| members.excludes(subject)) {
+    if is_report
+        && event
+            .subjects
+            .iter()
+            .any(|subject| members.excludes(subject))
+    {
         return None;
     }
     let mut subjects: SmallVec<[&str; 2]> = event.subjects.iter().map(String::as_str).collect();
@@ -190,10 +262,14 @@ fn tally_changes(definition: &Definition, event: &Event, groups: &Groups, tally_
     for subject in subjects {
         let member = match members.census {
             Census::Listed => members.find(subject, groups),
-            Census::Counted(_) | Census::Unknown => (!members.excludes(subject)).then(|| subject.into()),
+            Census::Counted(_) | Census::Unknown => {
+                (!members.excludes(subject)).then(|| subject.into())
+            }
         };
         let before = tally_of(subject);
-        if let Some(member) = member.filter(|_| !is_report || before.takes_reports(definition.max_reports)) {
+        if let Some(member) =
+            member.filter(|_| !is_report || before.takes_reports(definition.max_reports))
+        {
             changes.push((member, before, change(before)));
         }
     }

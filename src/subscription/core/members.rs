@@ -30,7 +30,8 @@ impl Tally {
     }
 
     pub fn takes_reports(self, limit: Option<u64>) -> bool {
-        self.0 & Self::CANCELLED == 0 && limit.is_none_or(|limit| ((self.0 / Self::REPORT) as u64) < limit)
+        self.0 & Self::CANCELLED == 0
+            && limit.is_none_or(|limit| ((self.0 / Self::REPORT) as u64) < limit)
     }
 
     /// A member that failed is not waited for, but a report of it that comes anyway is delivered.
@@ -40,7 +41,9 @@ impl Tally {
 }
 
 fn listed(sorted: &[String], subject: &str) -> bool {
-    sorted.binary_search_by(|member| member.as_str().cmp(subject)).is_ok()
+    sorted
+        .binary_search_by(|member| member.as_str().cmp(subject))
+        .is_ok()
 }
 
 impl Members {
@@ -68,25 +71,49 @@ impl Members {
 }
 
 /// Counts the members of a subscription as it is staged. `None` where nobody knows how many they are.
-pub(super) fn headcount(subscription: &Subscription, definition: &Definition, groups: &Groups) -> Option<Headcount> {
+pub(super) fn headcount(
+    subscription: &Subscription,
+    definition: &Definition,
+    groups: &Groups,
+) -> Option<Headcount> {
     let members = definition.members.as_deref()?;
-    let is_finished = |member: &str| subscription.upcoming_tally(member).is_finished(definition.max_reports);
+    let is_finished = |member: &str| {
+        subscription
+            .upcoming_tally(member)
+            .is_finished(definition.max_reports)
+    };
     match members.census {
         Census::Unknown => None,
         Census::Listed => {
-            let followed = members.groups.iter().filter_map(|name| groups.upcoming(name));
+            let followed = members
+                .groups
+                .iter()
+                .filter_map(|name| groups.upcoming(name));
             let in_groups = followed.flat_map(|group| group.members.iter().map(Arc::as_ref));
-            let mut all: HashSet<&str> = in_groups.chain(members.added.iter().map(String::as_str)).collect();
+            let mut all: HashSet<&str> = in_groups
+                .chain(members.added.iter().map(String::as_str))
+                .collect();
             all.retain(|member| !members.excludes(member));
             let unfinished = all.iter().filter(|member| !is_finished(member)).count();
-            Some(Headcount { members: all.len() as u64, unfinished: unfinished as u64 })
+            Some(Headcount {
+                members: all.len() as u64,
+                unfinished: unfinished as u64,
+            })
         }
         Census::Counted(count) => {
-            let staged = subscription.staged.iter().flat_map(|staged| staged.tallies.keys());
+            let staged = subscription
+                .staged
+                .iter()
+                .flat_map(|staged| staged.tallies.keys());
             let heard_of = subscription.tallies.keys().chain(staged).map(Arc::as_ref);
-            let finished: HashSet<&str> = heard_of.filter(|member| !members.excludes(member) && is_finished(member)).collect();
+            let finished: HashSet<&str> = heard_of
+                .filter(|member| !members.excludes(member) && is_finished(member))
+                .collect();
             let members = count.saturating_sub(members.excluded.len() as u64);
-            Some(Headcount { members, unfinished: members.saturating_sub(finished.len() as u64) })
+            Some(Headcount {
+                members,
+                unfinished: members.saturating_sub(finished.len() as u64),
+            })
         }
     }
 }

@@ -73,7 +73,8 @@ impl Progress {
     /// When a commit is wanted for this alone.
     pub fn due_at(&self) -> Timestamp {
         if self.renumber.is_empty() && self.dead_letters.is_empty() && self.orphans.is_empty() {
-            self.since.map_or(Timestamp::NEVER, |since| since + PATIENCE)
+            self.since
+                .map_or(Timestamp::NEVER, |since| since + PATIENCE)
         } else {
             Timestamp::default()
         }
@@ -83,7 +84,10 @@ impl Progress {
     pub fn write_into(&mut self, batch: &mut Batch) {
         self.since = None;
         batch.removed_entries = std::mem::take(&mut self.finished);
-        batch.removed_entries.extend(self.orphans.drain(self.orphans.len().saturating_sub(REMOVALS_PER_COMMIT)..));
+        batch.removed_entries.extend(
+            self.orphans
+                .drain(self.orphans.len().saturating_sub(REMOVALS_PER_COMMIT)..),
+        );
         if self.orphans.is_empty() {
             self.orphans = Vec::new();
         }
@@ -99,7 +103,11 @@ impl Progress {
 
     pub fn trim(&mut self, buried_before: Timestamp, max_bytes: u64, now: Timestamp) -> Trim {
         self.trimmed_at = now;
-        Trim { buried_before, owners: self.untrimmed.drain().collect(), max_bytes }
+        Trim {
+            buried_before,
+            owners: self.untrimmed.drain().collect(),
+            max_bytes,
+        }
     }
 
     /// Takes back what a failed commit was to write.
@@ -108,9 +116,20 @@ impl Progress {
             return;
         }
         self.finish(&batch.removed_entries, now);
-        self.dead_letter_bytes += batch.dead_letters.iter().map(DeadLetterRow::size).sum::<usize>();
-        self.dead_letters.splice(..0, batch.dead_letters.iter().cloned());
-        self.untrimmed.extend(batch.trim.iter().flat_map(|trim| trim.owners.iter().cloned()));
-        self.unsaved.extend(batch.ledgers.iter().map(|(key, _)| *key));
+        self.dead_letter_bytes += batch
+            .dead_letters
+            .iter()
+            .map(DeadLetterRow::size)
+            .sum::<usize>();
+        self.dead_letters
+            .splice(..0, batch.dead_letters.iter().cloned());
+        self.untrimmed.extend(
+            batch
+                .trim
+                .iter()
+                .flat_map(|trim| trim.owners.iter().cloned()),
+        );
+        self.unsaved
+            .extend(batch.ledgers.iter().map(|(key, _)| *key));
     }
 }

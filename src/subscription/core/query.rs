@@ -20,7 +20,9 @@ impl Core {
     }
 
     pub fn get(&self, id: &str) -> Result<Option<Snapshot>, Refusal> {
-        Ok(self.find(id)?.map(|(key, subscription)| self.snapshot(key, subscription)))
+        Ok(self
+            .find(id)?
+            .map(|(key, subscription)| self.snapshot(key, subscription)))
     }
 
     pub fn group(&self, name: &str) -> Option<Arc<Group>> {
@@ -33,14 +35,23 @@ impl Core {
             Some(owner) => self.registry.by_owner.get(owner),
             None => Some(&self.registry.order),
         };
-        let after = (selection.after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
+        let after = (
+            selection.after.map_or(Bound::Unbounded, Bound::Excluded),
+            Bound::Unbounded,
+        );
         let mut found = Vec::new();
-        for (looks, key) in keys.into_iter().flat_map(|keys| keys.range(after)).enumerate() {
+        for (looks, key) in keys
+            .into_iter()
+            .flat_map(|keys| keys.range(after))
+            .enumerate()
+        {
             if selection.limit.is_some_and(|limit| found.len() >= limit) {
                 break;
             }
             let subscription = self.registry.subscriptions.get(key);
-            if let Some(subscription) = subscription.filter(|subscription| self.selects(selection, subscription)) {
+            if let Some(subscription) =
+                subscription.filter(|subscription| self.selects(selection, subscription))
+            {
                 found.push(self.snapshot(*key, subscription));
             }
             if looks >= LOOKS_PER_SLICE {
@@ -55,10 +66,16 @@ impl Core {
         let any_channel = |test: fn(&Live) -> bool| subscription.live_channels().any(test);
         subscription.committed
             && (selection.include_ended || subscription.current.ending(self.driver.now).is_none())
-            && selection.api.as_ref().is_none_or(|api| *api == definition.api)
+            && selection
+                .api
+                .as_ref()
+                .is_none_or(|api| *api == definition.api)
             && (!selection.only_with_backlog || any_channel(|live| live.channel.load().events > 0))
             && (!selection.only_failing || any_channel(|live| live.channel.is_failing()))
-            && selection.text.as_ref().is_none_or(|text| searchable(definition).any(|field| field.contains(text)))
+            && selection
+                .text
+                .as_ref()
+                .is_none_or(|text| searchable(definition).any(|field| field.contains(text)))
     }
 
     fn snapshot(&self, key: Key, subscription: &Subscription) -> Snapshot {
@@ -66,7 +83,8 @@ impl Core {
         let dormant = Live::default();
         let status = |(index, live): (usize, &Option<Box<Live>>)| {
             let live = live.as_deref().unwrap_or(&dormant);
-            live.channel.status(&self.driver.context(state, index, live, &mut Vec::new()))
+            live.channel
+                .status(&self.driver.context(state, index, live, &mut Vec::new()))
         };
         Snapshot {
             definition: Arc::clone(&state.definition),
@@ -74,8 +92,17 @@ impl Core {
             cursor: key,
             ended: state.ending(self.driver.now),
             reports: state.ledger.reports,
-            members: state.ledger.headcount.as_ref().map(|headcount| headcount.members),
-            channels: subscription.channels.iter().enumerate().map(status).collect(),
+            members: state
+                .ledger
+                .headcount
+                .as_ref()
+                .map(|headcount| headcount.members),
+            channels: subscription
+                .channels
+                .iter()
+                .enumerate()
+                .map(status)
+                .collect(),
         }
     }
 
@@ -84,26 +111,40 @@ impl Core {
         let mut statistics = self.driver.statistics.clone();
         statistics.backlog = accounts.total.events;
         statistics.backlog_bytes = accounts.total.bytes;
-        let oldest = accounts.backlogged().filter_map(|channel| self.channel(channel)?.1.channel.oldest_accepted_at());
+        let oldest = accounts
+            .backlogged()
+            .filter_map(|channel| self.channel(channel)?.1.channel.oldest_accepted_at());
         statistics.oldest_accepted_at = oldest.min();
         let formats = self.driver.formats.iter().enumerate();
         let count = |index: usize| self.registry.counts.get(&index).copied().unwrap_or(0);
-        statistics.subscriptions = formats.map(|(index, format)| (format.name(), count(index))).collect();
+        statistics.subscriptions = formats
+            .map(|(index, format)| (format.name(), count(index)))
+            .collect();
         statistics
     }
 }
 
 /// The texts of a subscription that hold no secret.
 fn searchable(definition: &Definition) -> impl Iterator<Item = &str> {
-    let subjects = definition.interests.iter().flat_map(|interest| match &interest.scope {
-        Scope::Subjects(subjects) => subjects.as_slice(),
-        Scope::Members | Scope::Everything => &[],
-    });
-    let groups = definition.members.iter().flat_map(|members| members.groups.iter().chain(&members.added));
+    let subjects = definition
+        .interests
+        .iter()
+        .flat_map(|interest| match &interest.scope {
+            Scope::Subjects(subjects) => subjects.as_slice(),
+            Scope::Members | Scope::Everything => &[],
+        });
+    let groups = definition
+        .members
+        .iter()
+        .flat_map(|members| members.groups.iter().chain(&members.added));
     let destinations = definition.channels.iter().filter_map(|channel| {
         let before_query = channel.destination.as_deref()?.split('?').next()?;
         before_query.rsplit('@').next()
     });
     let own = [&definition.id, &definition.link, &definition.owner];
-    own.into_iter().chain(subjects).chain(groups).map(String::as_str).chain(destinations)
+    own.into_iter()
+        .chain(subjects)
+        .chain(groups)
+        .map(String::as_str)
+        .chain(destinations)
 }

@@ -8,7 +8,9 @@ use super::state::Live;
 use super::{CallTicket, Core};
 use crate::delivery::{CallResult, Context, Item};
 use crate::random::same_secret;
-use crate::subscription::{ChannelDefinition, ChannelKey, Closing, Outbox, PollAnswer, PollRefusal, Refusal};
+use crate::subscription::{
+    ChannelDefinition, ChannelKey, Closing, Outbox, PollAnswer, PollRefusal, Refusal,
+};
 
 impl Live {
     pub(super) fn close_socket(&mut self, closing: Closing, context: &mut Context<'_>) {
@@ -27,41 +29,76 @@ impl Live {
 impl ChannelDefinition {
     /// Whether this is the secret in its WebSocket URI.
     pub fn opens_with(&self, secret: &str) -> bool {
-        self.socket_secret.as_deref().is_some_and(|known| same_secret(known, secret))
+        self.socket_secret
+            .as_deref()
+            .is_some_and(|known| same_secret(known, secret))
     }
 }
 
 impl Core {
     /// The first channel of a subscription that fits, and the last number that it gave out.
-    fn find_channel(&self, id: &str, fits: impl Fn(&ChannelDefinition) -> bool) -> Result<(ChannelKey, u64), Refusal> {
+    fn find_channel(
+        &self,
+        id: &str,
+        fits: impl Fn(&ChannelDefinition) -> bool,
+    ) -> Result<(ChannelKey, u64), Refusal> {
         if self.driver.stopping {
             return Err(Refusal::Stopping);
         }
         let (key, subscription) = self.find(id)?.ok_or(Refusal::NotFound)?;
         let state = &subscription.current;
-        let index = state.definition.channels.iter().position(fits).ok_or(Refusal::NotFound)?;
+        let index = state
+            .definition
+            .channels
+            .iter()
+            .position(fits)
+            .ok_or(Refusal::NotFound)?;
         let ledger = &state.ledger.channels[index];
-        Ok((ChannelKey { subscription: key, slot: ledger.slot }, ledger.numbering.last()))
+        Ok((
+            ChannelKey {
+                subscription: key,
+                slot: ledger.slot,
+            },
+            ledger.numbering.last(),
+        ))
     }
 
     pub fn handle_call_result(&mut self, ticket: CallTicket, result: CallResult) {
         self.driver.turnstile.release(ticket.host);
-        if !matches!(result, CallResult::Answered { status: 200..300, .. }) {
+        if !matches!(
+            result,
+            CallResult::Answered {
+                status: 200..300,
+                ..
+            }
+        ) {
             self.driver.statistics.callback_failures += 1;
         }
-        self.with_channel(ticket.channel, |live, context| live.channel.handle_call_result(ticket.attempt, result, context));
+        self.with_channel(ticket.channel, |live, context| {
+            live.channel
+                .handle_call_result(ticket.attempt, result, context)
+        });
     }
 
     /// `None` if the store could not be read.
     pub fn handle_page(&mut self, channel: ChannelKey, page: Option<Vec<(u64, Option<Item>)>>) {
-        self.with_channel(channel, |live, context| live.channel.handle_page(page, context));
+        self.with_channel(channel, |live, context| {
+            live.channel.handle_page(page, context)
+        });
     }
 
     /// Attaches a socket to the channel whose secret this is, in place of any other.
     pub fn open_socket(&mut self, id: &str, secret: &str) -> Result<Arc<Outbox>, Refusal> {
         let (channel, _) = self.find_channel(id, |channel| channel.opens_with(secret))?;
-        let subscription = self.registry.subscriptions.get(&channel.subscription).ok_or(Refusal::NotFound)?;
-        let outbox = Arc::new(Outbox::new(channel, self.driver.form_of(&subscription.current.definition.owner)));
+        let subscription = self
+            .registry
+            .subscriptions
+            .get(&channel.subscription)
+            .ok_or(Refusal::NotFound)?;
+        let outbox = Arc::new(Outbox::new(
+            channel,
+            self.driver.form_of(&subscription.current.definition.owner),
+        ));
         self.with_channel(channel, |live, _| {
             if let Some(old) = live.socket.replace(Arc::clone(&outbox)) {
                 old.close(Closing::Replaced);
@@ -73,7 +110,11 @@ impl Core {
 
     pub fn handle_socket_closed(&mut self, outbox: &Arc<Outbox>) {
         self.with_channel(outbox.channel, |live, context| {
-            if live.socket.take_if(|socket| Arc::ptr_eq(socket, outbox)).is_some() {
+            if live
+                .socket
+                .take_if(|socket| Arc::ptr_eq(socket, outbox))
+                .is_some()
+            {
                 live.channel.handle_socket_closed(context);
             }
         });
@@ -89,7 +130,11 @@ impl Core {
     }
 
     /// Begins a poll, and so ends any older one. The sender is dropped if it ends with no answer.
-    pub fn open_poll(&mut self, id: &str, cursor: Option<u64>) -> Result<(ChannelKey, oneshot::Receiver<PollAnswer>), PollRefusal> {
+    pub fn open_poll(
+        &mut self,
+        id: &str,
+        cursor: Option<u64>,
+    ) -> Result<(ChannelKey, oneshot::Receiver<PollAnswer>), PollRefusal> {
         let (channel, last_number) = self.find_channel(id, |channel| channel.pulled)?;
         if cursor > Some(last_number) {
             return Err(PollRefusal::UnknownCursor);
@@ -113,7 +158,9 @@ impl Core {
     }
 
     pub fn handle_cursor(&mut self, channel: ChannelKey, cursor: u64) {
-        self.with_channel(channel, |live, context| live.channel.handle_cursor(cursor, context));
+        self.with_channel(channel, |live, context| {
+            live.channel.handle_cursor(cursor, context)
+        });
     }
 
     /// False if there is no such subscription.
@@ -121,9 +168,21 @@ impl Core {
         let Some((key, subscription)) = self.find(id)? else {
             return Ok(false);
         };
-        let slots: Vec<u32> = subscription.current.ledger.channels.iter().map(|channel| channel.slot).collect();
+        let slots: Vec<u32> = subscription
+            .current
+            .ledger
+            .channels
+            .iter()
+            .map(|channel| channel.slot)
+            .collect();
         for slot in slots {
-            self.with_channel(ChannelKey { subscription: key, slot }, |live, _| live.channel.handle_retry_now());
+            self.with_channel(
+                ChannelKey {
+                    subscription: key,
+                    slot,
+                },
+                |live, _| live.channel.handle_retry_now(),
+            );
         }
         Ok(true)
     }

@@ -49,9 +49,13 @@ impl Registry {
     pub fn insert(&mut self, key: Key, subscription: Box<Subscription>) {
         let definition = &subscription.current.definition;
         self.order.insert(key);
-        self.by_owner.entry(definition.owner.clone()).or_default().insert(key);
+        self.by_owner
+            .entry(definition.owner.clone())
+            .or_default()
+            .insert(key);
         self.by_id.insert([id_hash(&definition.id)], key);
-        self.by_topic.insert(live_topics(&subscription.current), key);
+        self.by_topic
+            .insert(live_topics(&subscription.current), key);
         *self.counts.entry(subscription.format).or_default() += 1;
         self.subscriptions.insert(key, subscription);
     }
@@ -67,24 +71,30 @@ impl Registry {
             }
         }
         self.by_id.remove([id_hash(&definition.id)], key);
-        self.by_topic.remove(live_topics(&subscription.current), key);
+        self.by_topic
+            .remove(live_topics(&subscription.current), key);
         *self.counts.entry(subscription.format).or_default() -= 1;
         Some(subscription)
     }
 
     fn with_id(&self, id: &str) -> impl Iterator<Item = (Key, &Subscription)> {
-        let found = self.by_id.find(id_hash(id)).filter_map(|key| Some((key, &**self.subscriptions.get(&key)?)));
+        let found = self
+            .by_id
+            .find(id_hash(id))
+            .filter_map(|key| Some((key, &**self.subscriptions.get(&key)?)));
         found.filter(move |(_, subscription)| subscription.current.definition.id == id)
     }
 
     /// The subscription with this id that is on disk.
     pub fn find(&self, id: &str) -> Option<(Key, &Subscription)> {
-        self.with_id(id).find(|(_, subscription)| subscription.committed)
+        self.with_id(id)
+            .find(|(_, subscription)| subscription.committed)
     }
 
     /// The subscription with this id once the staged changes are committed.
     pub fn find_upcoming(&self, id: &str) -> Option<(Key, &State)> {
-        self.with_id(id).find_map(|(key, subscription)| Some((key, subscription.upcoming()?)))
+        self.with_id(id)
+            .find_map(|(key, subscription)| Some((key, subscription.upcoming()?)))
     }
 }
 
@@ -93,6 +103,11 @@ impl Index {
     /// that the state which stays has too.
     pub(super) fn retire(&mut self, key: Key, dropped: Vec<u64>, kept: &State) {
         let kept = live_topics(kept);
-        self.remove(dropped.into_iter().filter(|topic| kept.binary_search(topic).is_err()), key);
+        self.remove(
+            dropped
+                .into_iter()
+                .filter(|topic| kept.binary_search(topic).is_err()),
+            key,
+        );
     }
 }

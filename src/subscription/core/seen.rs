@@ -39,7 +39,10 @@ impl SeenIds {
             return None;
         }
         self.last_at = now.max(self.last_at + Duration::from_micros(1));
-        Some(SeenRow { at: self.last_at, digests: std::mem::take(&mut self.staged) })
+        Some(SeenRow {
+            at: self.last_at,
+            digests: std::mem::take(&mut self.staged),
+        })
     }
 
     pub fn load(&mut self, row: SeenRow) {
@@ -67,7 +70,10 @@ impl SeenIds {
         let mut through = None;
         loop {
             let too_many = self.ids.len() > settings.remembered_ids;
-            let Some(row) = self.rows.pop_front_if(|row| too_many || row.at + settings.duplicate_window.0 <= now) else {
+            let Some(row) = self
+                .rows
+                .pop_front_if(|row| too_many || row.at + settings.duplicate_window.0 <= now)
+            else {
                 return through;
             };
             self.forget(&row);

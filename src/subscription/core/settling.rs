@@ -26,13 +26,20 @@ impl Core {
         statistics.store_bytes = committed.store_bytes;
         statistics.dead_letters = committed.dead_letters;
         statistics.dead_letters_expired += committed.dead_letters_expired;
-        statistics.commit_latency.observe(self.driver.now.since(staging.started_at));
-        self.driver.progress.renumber.drain(..staging.renumber_requests);
+        statistics
+            .commit_latency
+            .observe(self.driver.now.since(staging.started_at));
+        self.driver
+            .progress
+            .renumber
+            .drain(..staging.renumber_requests);
         for key in staging.keys {
             self.settle(key, batch);
         }
         for (channel, position, number) in staging.renumbered {
-            self.with_channel(channel, |live, _| live.channel.handle_renumbered(position, number));
+            self.with_channel(channel, |live, _| {
+                live.channel.handle_renumbered(position, number)
+            });
         }
     }
 
@@ -53,7 +60,10 @@ impl Core {
         if let Some(row) = &batch.seen {
             self.seen.settle(row, committed);
         }
-        let fresh = Staging { last_position: self.staging.last_position, ..Staging::default() };
+        let fresh = Staging {
+            last_position: self.staging.last_position,
+            ..Staging::default()
+        };
         std::mem::replace(&mut self.staging, fresh)
     }
 
@@ -63,7 +73,11 @@ impl Core {
                 continue;
             };
             if let Some(staged) = subscription.staged.take().filter(|staged| staged.redefined) {
-                self.registry.by_topic.retire(key, topics(&staged.state.definition), &subscription.current);
+                self.registry.by_topic.retire(
+                    key,
+                    topics(&staged.state.definition),
+                    &subscription.current,
+                );
             }
             if subscription.committed {
                 // Whatever was due is found due again.
@@ -82,41 +96,66 @@ impl Core {
         let Some(staged) = subscription.staged.take() else {
             return;
         };
-        let Staged { state, redefined, removal, tallies_cleared, tallies, arrivals, dropped } = *staged;
+        let Staged {
+            state,
+            redefined,
+            removal,
+            tallies_cleared,
+            tallies,
+            arrivals,
+            dropped,
+        } = *staged;
         subscription.committed = true;
         if tallies_cleared {
             subscription.tallies.clear();
         }
         subscription.tallies.extend(tallies);
         let old = std::mem::replace(&mut subscription.current, state);
-        let ended = subscription.current.ledger.ended.filter(|_| old.ledger.ended.is_none());
+        let ended = subscription
+            .current
+            .ledger
+            .ended
+            .filter(|_| old.ledger.ended.is_none());
         if redefined || ended.is_some() {
             let filed = [live_topics(&old), topics(&subscription.current.definition)].concat();
-            self.registry.by_topic.retire(key, filed, &subscription.current);
+            self.registry
+                .by_topic
+                .retire(key, filed, &subscription.current);
         }
         if redefined {
             self.driver.rearrange_channels(key, subscription, &old);
         }
 
         self.driver.statistics.accepted += arrivals.len() as u64 + dropped;
-        self.driver.statistics.count_discarded(Discard::Schedule, dropped);
+        self.driver
+            .statistics
+            .count_discarded(Discard::Schedule, dropped);
         let rows = arrivals.iter().map(|index| &batch.entries[*index as usize]);
         for index in 0..subscription.channels.len() {
             let slot = subscription.current.ledger.channels[index].slot;
-            self.driver.with_channel(key, subscription, index, |live, context| {
-                for row in rows.clone().filter(|row| row.slot == slot) {
-                    live.channel.handle_arrival(row.entry, row.item.topic, Some(row.item.clone()), context);
-                }
-            });
+            self.driver
+                .with_channel(key, subscription, index, |live, context| {
+                    for row in rows.clone().filter(|row| row.slot == slot) {
+                        live.channel.handle_arrival(
+                            row.entry,
+                            row.item.topic,
+                            Some(row.item.clone()),
+                            context,
+                        );
+                    }
+                });
         }
         if redefined {
             // An update may have removed a channel after an event of the same commit reached it.
-            let homeless = rows.filter(|row| subscription.current.channel_index(row.slot).is_none());
-            self.driver.discard_orphans(homeless.map(|row| row.entry.position).collect());
+            let homeless =
+                rows.filter(|row| subscription.current.channel_index(row.slot).is_none());
+            self.driver
+                .discard_orphans(homeless.map(|row| row.entry.position).collect());
         }
 
         let definition = &subscription.current.definition;
-        self.notices.extend(ended.map(|ending| Notice::Ended(definition.clone(), ending)));
+        self.notices
+            .extend(ended.map(|ending| Notice::Ended(definition.clone(), ending)));
         match removal {
             None => self.touch(key),
             Some(removal) => self.remove(key, removal),
@@ -127,15 +166,24 @@ impl Core {
         let Some(subscription) = self.registry.remove(key) else {
             return;
         };
-        let Subscription { current: State { definition, ledger }, channels, wake_at, .. } = *subscription;
+        let Subscription {
+            current: State { definition, ledger },
+            channels,
+            wake_at,
+            ..
+        } = *subscription;
         self.timers.remove(&(wake_at, key));
         let (closing, ending) = match removal {
             Removal::Deleted => (Closing::Deleted, None),
             Removal::Drained => (Closing::Drained, ledger.ended),
         };
         for (channel, live) in ledger.channels.iter().zip(channels) {
-            let channel = ChannelKey { subscription: key, slot: channel.slot };
-            self.driver.drop_channel(channel, &definition.owner, live, closing);
+            let channel = ChannelKey {
+                subscription: key,
+                slot: channel.slot,
+            };
+            self.driver
+                .drop_channel(channel, &definition.owner, live, closing);
         }
         self.notices.push(Notice::Removed(definition, ending));
     }
@@ -145,18 +193,31 @@ impl super::driver::Driver {
     /// Lines the channels up with a new definition, and tells each what has changed for it.
     fn rearrange_channels(&mut self, key: Key, subscription: &mut Subscription, old: &State) {
         let mut old_channels = std::mem::take(&mut subscription.channels);
-        let old_indices: SmallVec<[Option<usize>; 1]> =
-            subscription.current.ledger.channels.iter().map(|channel| old.channel_index(channel.slot)).collect();
-        subscription.channels = old_indices.iter().map(|index| old_channels[(*index)?].take()).collect();
+        let old_indices: SmallVec<[Option<usize>; 1]> = subscription
+            .current
+            .ledger
+            .channels
+            .iter()
+            .map(|channel| old.channel_index(channel.slot))
+            .collect();
+        subscription.channels = old_indices
+            .iter()
+            .map(|index| old_channels[(*index)?].take())
+            .collect();
         for (channel, live) in old.ledger.channels.iter().zip(old_channels) {
-            let channel = ChannelKey { subscription: key, slot: channel.slot };
+            let channel = ChannelKey {
+                subscription: key,
+                slot: channel.slot,
+            };
             self.drop_channel(channel, &old.definition.owner, live, Closing::Deleted);
         }
         for (index, old_index) in old_indices.into_iter().enumerate() {
-            let Some(before) = old_index.map(|old_index| &old.definition.channels[old_index]) else {
+            let Some(before) = old_index.map(|old_index| &old.definition.channels[old_index])
+            else {
                 continue;
             };
-            let moved = before.destination != subscription.current.definition.channels[index].destination;
+            let moved =
+                before.destination != subscription.current.definition.channels[index].destination;
             self.with_channel(key, subscription, index, |live, context| {
                 live.channel.handle_new_policy(context);
                 if moved {

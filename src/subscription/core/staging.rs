@@ -10,7 +10,9 @@ use super::state::{ChannelLedger, Ledger, Removal, Staged, State, Subscription};
 use super::{Core, Key};
 use crate::delivery::{Item, PendingTest};
 use crate::store::{Batch, Partition, RecordChange};
-use crate::subscription::{Applied, ChannelKey, DeadLetter, Definition, Ending, Group, Operation, Refusal};
+use crate::subscription::{
+    Applied, ChannelKey, DeadLetter, Definition, Ending, Group, Operation, Refusal,
+};
 use crate::time::Timestamp;
 
 /// No more transactions join a commit that has this many entries.
@@ -58,7 +60,8 @@ impl Subscription {
 impl Core {
     /// Whether the commit being gathered takes another transaction.
     pub fn has_room(&self) -> bool {
-        self.staging.batch.entries.len() < ENTRIES_PER_COMMIT && self.staging.transactions < ENTRIES_PER_COMMIT
+        self.staging.batch.entries.len() < ENTRIES_PER_COMMIT
+            && self.staging.transactions < ENTRIES_PER_COMMIT
     }
 
     /// Stages a transaction. Its answer holds once the commit has succeeded.
@@ -88,17 +91,28 @@ impl Core {
         for operation in operations {
             let revision_of = |id: &str| match revisions.get(id) {
                 Some(revision) => *revision,
-                None => self.registry.find_upcoming(id).map(|(_, state)| state.ledger.revision),
+                None => self
+                    .registry
+                    .find_upcoming(id)
+                    .map(|(_, state)| state.ledger.revision),
             };
             match operation {
                 Operation::Create(definition) | Operation::Send(definition, _) => {
-                    if revision_of(&definition.id).is_some() || !self.owned.contains(Partition::of_id(&definition.id)) {
+                    if revision_of(&definition.id).is_some()
+                        || !self.owned.contains(Partition::of_id(&definition.id))
+                    {
                         return Err(Refusal::Conflict);
                     }
-                    self.driver.format_index(&definition.api).ok_or(Refusal::NotFound)?;
+                    self.driver
+                        .format_index(&definition.api)
+                        .ok_or(Refusal::NotFound)?;
                     if matches!(operation, Operation::Create(_)) {
                         created += 1;
-                        let held = self.registry.by_owner.get(&definition.owner).map_or(0, |keys| keys.len());
+                        let held = self
+                            .registry
+                            .by_owner
+                            .get(&definition.owner)
+                            .map_or(0, |keys| keys.len());
                         if held + created > limits.subscriptions_per_client {
                             return Err(Refusal::TooManySubscriptions(held));
                         }
@@ -106,7 +120,10 @@ impl Core {
                     revisions.insert(&definition.id, Some(0));
                     grows = true;
                 }
-                Operation::Update { definition, revision } => {
+                Operation::Update {
+                    definition,
+                    revision,
+                } => {
                     let current = revision_of(&definition.id).ok_or(Refusal::NotFound)?;
                     if revision.is_some_and(|revision| revision != current) {
                         return Err(Refusal::Conflict);
@@ -154,11 +171,23 @@ impl Core {
             Operation::Send(definition, item) => self.stage_send(definition, &item),
             Operation::PutGroup(group) => self.stage_group(group.name.clone(), Some(group)),
             Operation::DeleteGroup(name) => self.stage_group(name, None),
-            Operation::PutRecord { namespace, key, value } => {
-                self.staging.batch.records.push(RecordChange { namespace, key, value: Some(value) });
+            Operation::PutRecord {
+                namespace,
+                key,
+                value,
+            } => {
+                self.staging.batch.records.push(RecordChange {
+                    namespace,
+                    key,
+                    value: Some(value),
+                });
             }
             Operation::DeleteRecord { namespace, key } => {
-                self.staging.batch.records.push(RecordChange { namespace, key, value: None });
+                self.staging.batch.records.push(RecordChange {
+                    namespace,
+                    key,
+                    value: None,
+                });
             }
             Operation::Replay(letter) => self.stage_replay(*letter),
             Operation::Purge(id) => self.staging.batch.removed_dead_letters.push(id),
@@ -166,7 +195,12 @@ impl Core {
     }
 
     pub(super) fn staged(&mut self, key: Key) -> Option<&mut Staged> {
-        Some(self.registry.subscriptions.get_mut(&key)?.stage(key, &mut self.staging.keys))
+        Some(
+            self.registry
+                .subscriptions
+                .get_mut(&key)?
+                .stage(key, &mut self.staging.keys),
+        )
     }
 
     fn stage_change(&mut self, id: &str, change: impl FnOnce(&mut Staged)) -> Option<Key> {
@@ -179,7 +213,8 @@ impl Core {
         let format = self.driver.format_index(&definition.api)?;
         let key = self.registry.new_key(&definition.id);
         let state = redefine(None, definition);
-        self.registry.insert(key, Subscription::new(state, format, false));
+        self.registry
+            .insert(key, Subscription::new(state, format, false));
         self.staged(key);
         self.recount(key);
         Some(key)
@@ -201,7 +236,11 @@ impl Core {
         let replaced = std::mem::replace(&mut staged.state, state);
         staged.redefined = true;
         let topics = live_topics(&staged.state);
-        self.registry.by_topic.retire(key, super::index::topics(&replaced.definition), &subscription.current);
+        self.registry.by_topic.retire(
+            key,
+            super::index::topics(&replaced.definition),
+            &subscription.current,
+        );
         self.registry.by_topic.insert(topics, key);
         self.recount(key);
     }
@@ -212,7 +251,10 @@ impl Core {
         let Some(subscription) = self.registry.subscriptions.get_mut(&key) else {
             return;
         };
-        let Some(definition) = subscription.upcoming().map(|state| Arc::clone(&state.definition)) else {
+        let Some(definition) = subscription
+            .upcoming()
+            .map(|state| Arc::clone(&state.definition))
+        else {
             return;
         };
         let headcount = headcount(subscription, &definition, &self.groups);
@@ -231,7 +273,11 @@ impl Core {
         };
         for channel in &mut staged.state.ledger.channels {
             let number = channel.numbering.take(form);
-            channel.test = Some(PendingTest { number, by_callback: true, by_socket: true });
+            channel.test = Some(PendingTest {
+                number,
+                by_callback: true,
+                by_socket: true,
+            });
         }
     }
 
@@ -246,18 +292,35 @@ impl Core {
     }
 
     fn stage_replay(&mut self, letter: DeadLetter) {
-        let DeadLetter { id, mut route, message, .. } = letter;
+        let DeadLetter {
+            id,
+            mut route,
+            message,
+            ..
+        } = letter;
         self.staging.batch.removed_dead_letters.push(id);
         let item = message.to_item();
-        let name = route.channels.first().map(|channel| channel.name.clone()).unwrap_or_default();
+        let name = route
+            .channels
+            .first()
+            .map(|channel| channel.name.clone())
+            .unwrap_or_default();
         match self.registry.find_upcoming(&route.id) {
-            Some((key, state)) if state.definition.channels.iter().any(|channel| channel.name == name) => {
+            Some((key, state))
+                if state
+                    .definition
+                    .channels
+                    .iter()
+                    .any(|channel| channel.name == name) =>
+            {
                 self.stage_item(key, Some(&name), &item);
             }
             found => {
                 // With its old id, the WebSocket URI that its receiver holds works again.
                 if found.is_some() {
-                    route.id = crate::subscription::handle::id_in([Partition::of_id(&route.id)].into_iter().collect());
+                    route.id = crate::subscription::handle::id_in(
+                        [Partition::of_id(&route.id)].into_iter().collect(),
+                    );
                 }
                 self.stage_send(route, &item);
             }
@@ -265,7 +328,11 @@ impl Core {
     }
 
     fn stage_group(&mut self, name: String, group: Option<Arc<Group>>) {
-        let followers: Vec<Key> = self.registry.by_topic.find(super::index::group_topic(&name)).collect();
+        let followers: Vec<Key> = self
+            .registry
+            .by_topic
+            .find(super::index::group_topic(&name))
+            .collect();
         let change = self.groups.stage(name, group);
         self.staging.batch.records.push(change);
         for key in followers {
@@ -286,22 +353,37 @@ fn redefine(old: Option<&State>, mut definition: Definition) -> State {
         // Quotas and the format are bound to these, so an update cannot move them.
         definition.owner.clone_from(&old.definition.owner);
         definition.api.clone_from(&old.definition.api);
-        previous.extend(old.definition.channels.iter().zip(ledger.channels.drain(..)));
+        previous.extend(
+            old.definition
+                .channels
+                .iter()
+                .zip(ledger.channels.drain(..)),
+        );
     }
     for channel in &definition.channels {
-        let kept = previous.iter().position(|(old, _)| old.name == channel.name);
-        ledger.channels.push(match kept.map(|index| previous.swap_remove(index)) {
-            Some((old, mut kept)) => {
-                if old.effective_policy().batching != channel.effective_policy().batching {
-                    kept.numbering.close_batch();
+        let kept = previous
+            .iter()
+            .position(|(old, _)| old.name == channel.name);
+        ledger
+            .channels
+            .push(match kept.map(|index| previous.swap_remove(index)) {
+                Some((old, mut kept)) => {
+                    if old.effective_policy().batching != channel.effective_policy().batching {
+                        kept.numbering.close_batch();
+                    }
+                    kept
                 }
-                kept
-            }
-            None => {
-                ledger.next_slot += 1;
-                ChannelLedger { slot: ledger.next_slot - 1, ..ChannelLedger::default() }
-            }
-        });
+                None => {
+                    ledger.next_slot += 1;
+                    ChannelLedger {
+                        slot: ledger.next_slot - 1,
+                        ..ChannelLedger::default()
+                    }
+                }
+            });
     }
-    State { definition: Arc::new(definition), ledger }
+    State {
+        definition: Arc::new(definition),
+        ledger,
+    }
 }

@@ -104,7 +104,10 @@ impl ChannelDefinition {
 
 impl State {
     pub fn channel_index(&self, slot: u32) -> Option<usize> {
-        self.ledger.channels.iter().position(|channel| channel.slot == slot)
+        self.ledger
+            .channels
+            .iter()
+            .position(|channel| channel.slot == slot)
     }
 
     /// Why it matches no more. An expiry holds from its instant, before it is committed.
@@ -123,9 +126,20 @@ impl State {
 
     /// The next time at which it expires or one of its batches is due.
     pub fn next_due(&self) -> Timestamp {
-        let expiry = self.definition.expires_at.filter(|_| self.ledger.ended.is_none());
-        let batches = self.ledger.channels.iter().filter_map(|channel| channel.numbering.held());
-        batches.map(|(_, due)| due).chain(expiry).min().unwrap_or(Timestamp::NEVER)
+        let expiry = self
+            .definition
+            .expires_at
+            .filter(|_| self.ledger.ended.is_none());
+        let batches = self
+            .ledger
+            .channels
+            .iter()
+            .filter_map(|channel| channel.numbering.held());
+        batches
+            .map(|(_, due)| due)
+            .chain(expiry)
+            .min()
+            .unwrap_or(Timestamp::NEVER)
     }
 }
 
@@ -153,8 +167,16 @@ impl Subscription {
 
     pub fn upcoming_tally(&self, member: &str) -> Tally {
         let staged = self.staged.as_deref();
-        let committed = || self.tallies.get(member).filter(|_| !staged.is_some_and(|staged| staged.tallies_cleared));
-        staged.and_then(|staged| staged.tallies.get(member)).or_else(committed).copied().unwrap_or_default()
+        let committed = || {
+            self.tallies
+                .get(member)
+                .filter(|_| !staged.is_some_and(|staged| staged.tallies_cleared))
+        };
+        staged
+            .and_then(|staged| staged.tallies.get(member))
+            .or_else(committed)
+            .copied()
+            .unwrap_or_default()
     }
 
     pub fn live_channels(&self) -> impl Iterator<Item = &Live> {
@@ -168,8 +190,14 @@ impl Subscription {
             channel.destination.is_some() && ledger.test.is_some_and(|test| test.by_callback)
         };
         ledger.ended.is_some()
-            && self.live_channels().all(|live| live.channel.load().events == 0)
-            && !definition.channels.iter().zip(&ledger.channels).any(owes_test)
+            && self
+                .live_channels()
+                .all(|live| live.channel.load().events == 0)
+            && !definition
+                .channels
+                .iter()
+                .zip(&ledger.channels)
+                .any(owes_test)
     }
 
     /// The stored form of the ledger of `state`, which is its current or its upcoming one.

@@ -41,7 +41,10 @@ impl Core {
 
     /// Whether a callback or a frame is still unanswered.
     pub fn awaits_answers(&self) -> bool {
-        let awaits = |channel: ChannelKey| self.channel(channel).is_some_and(|(_, live)| live.channel.awaits_answers());
+        let awaits = |channel: ChannelKey| {
+            self.channel(channel)
+                .is_some_and(|(_, live)| live.channel.awaits_answers())
+        };
         self.driver.turnstile.active() > 0 || self.driver.accounts.backlogged().any(awaits)
     }
 
@@ -52,9 +55,17 @@ impl Core {
     fn for_each_live(&mut self, mut work: impl FnMut(&mut Live, &mut Context<'_>)) {
         let mut channels = Vec::new();
         for (key, subscription) in &self.registry.subscriptions {
-            let slots = subscription.current.ledger.channels.iter().zip(&subscription.channels);
+            let slots = subscription
+                .current
+                .ledger
+                .channels
+                .iter()
+                .zip(&subscription.channels);
             let live = slots.filter(|(_, live)| live.is_some());
-            channels.extend(live.map(|(ledger, _)| ChannelKey { subscription: *key, slot: ledger.slot }));
+            channels.extend(live.map(|(ledger, _)| ChannelKey {
+                subscription: *key,
+                slot: ledger.slot,
+            }));
         }
         for channel in channels {
             self.with_channel(channel, &mut work);
@@ -64,11 +75,18 @@ impl Core {
     pub(super) fn channel(&self, channel: ChannelKey) -> Option<(&ChannelDefinition, &Live)> {
         let subscription = self.registry.subscriptions.get(&channel.subscription)?;
         let index = subscription.current.channel_index(channel.slot)?;
-        Some((&subscription.current.definition.channels[index], subscription.channels[index].as_ref()?))
+        Some((
+            &subscription.current.definition.channels[index],
+            subscription.channels[index].as_ref()?,
+        ))
     }
 
     /// Runs `work` on a channel, if it still exists, and has it advanced by the next tick.
-    pub(super) fn with_channel<T>(&mut self, channel: ChannelKey, work: impl FnOnce(&mut Live, &mut Context<'_>) -> T) -> Option<T> {
+    pub(super) fn with_channel<T>(
+        &mut self,
+        channel: ChannelKey,
+        work: impl FnOnce(&mut Live, &mut Context<'_>) -> T,
+    ) -> Option<T> {
         let key = channel.subscription;
         let subscription = self.registry.subscriptions.get_mut(&key)?;
         let index = subscription.current.channel_index(channel.slot)?;
@@ -127,19 +145,28 @@ impl Core {
         let (mut wake_at, mut used) = (Timestamp::NEVER, false);
         for index in 0..subscription.channels.len() {
             let ledger = &subscription.current.ledger.channels[index];
-            let channel = ChannelKey { subscription: key, slot: ledger.slot };
+            let channel = ChannelKey {
+                subscription: key,
+                slot: ledger.slot,
+            };
             let live = &mut subscription.channels[index];
             if live.is_none() && !ledger.test.is_some_and(|test| test.by_callback) {
                 continue;
             }
-            if let (Some(live), Some((_, host))) = (live, offer.filter(|(slot, _)| *slot == channel.slot))
-                && live.waiting_for_host.take_if(|waited_for| *waited_for == host).is_some()
+            if let (Some(live), Some((_, host))) =
+                (live, offer.filter(|(slot, _)| *slot == channel.slot))
+                && live
+                    .waiting_for_host
+                    .take_if(|waited_for| *waited_for == host)
+                    .is_some()
                 && live.host(&subscription.current.definition, index) == host
             {
                 driver.connection = Some(host);
             }
             let offered = driver.connection.is_some();
-            let (wake, form) = driver.with_channel(key, subscription, index, |live, context| (live.channel.advance(context), context.form));
+            let (wake, form) = driver.with_channel(key, subscription, index, |live, context| {
+                (live.channel.advance(context), context.form)
+            });
             used |= offered && driver.connection.take().is_none();
             wake_at = wake_at.min(wake.at);
 
@@ -148,8 +175,16 @@ impl Core {
             if let Some(live) = slot.as_mut().filter(|_| wake.wants_connection) {
                 let host = live.host(definition, index);
                 if live.waiting_for_host.replace(host) != Some(host) {
-                    let priority = definition.channels[index].effective_policy().delivery_priority;
-                    driver.turnstile.wait(channel, host, priority, driver.settings.delivery.priority_ageing.0, driver.now);
+                    let priority = definition.channels[index]
+                        .effective_policy()
+                        .delivery_priority;
+                    driver.turnstile.wait(
+                        channel,
+                        host,
+                        priority,
+                        driver.settings.delivery.priority_ageing.0,
+                        driver.now,
+                    );
                 }
             }
             slot.take_if(|live| live.waiting_for_host.is_none() && live.channel.is_dormant(form));

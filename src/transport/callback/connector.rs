@@ -29,12 +29,26 @@ pub(super) struct GuardedConnector {
 
 impl GuardedConnector {
     pub fn new(settings: SharedSettings, addresses: AddressGuard) -> Self {
-        Self { settings, addresses, lookups: Arc::new(Semaphore::new(LOOKUPS)) }
+        Self {
+            settings,
+            addresses,
+            lookups: Arc::new(Semaphore::new(LOOKUPS)),
+        }
     }
 
     async fn resolve(&self, uri: &Uri) -> io::Result<Vec<SocketAddr>> {
-        let host = uri.host().unwrap_or_default().trim_matches(['[', ']']).to_owned();
-        let port = uri.port_u16().unwrap_or(if uri.scheme_str() == Some("https") { 443 } else { 80 });
+        let host = uri
+            .host()
+            .unwrap_or_default()
+            .trim_matches(['[', ']'])
+            .to_owned();
+        let port = uri
+            .port_u16()
+            .unwrap_or(if uri.scheme_str() == Some("https") {
+                443
+            } else {
+                80
+            });
         if let Ok(address) = host.parse::<IpAddr>() {
             return Ok(vec![SocketAddr::new(address, port)]);
         }
@@ -42,7 +56,9 @@ impl GuardedConnector {
         let lookup = tokio::task::spawn_blocking(move || {
             let _permit = permit;
             let found = (host.as_str(), port).to_socket_addrs();
-            found.map(Vec::from_iter).map_err(|error| io::Error::other(format!("cannot resolve {host}: {error}")))
+            found
+                .map(Vec::from_iter)
+                .map_err(|error| io::Error::other(format!("cannot resolve {host}: {error}")))
         });
         lookup.await?
     }
@@ -50,13 +66,21 @@ impl GuardedConnector {
     async fn connect(self, uri: Uri) -> io::Result<TokioIo<TcpStream>> {
         let mut failure = io::Error::other("the callback's host has no address");
         let mut allowed = self.resolve(&uri).await?;
-        allowed.retain(|address| self.addresses.check(*address).map_err(|refusal| failure = io::Error::other(refusal.to_string())).is_ok());
+        allowed.retain(|address| {
+            self.addresses
+                .check(*address)
+                .map_err(|refusal| failure = io::Error::other(refusal.to_string()))
+                .is_ok()
+        });
         // Shared out, so that an address that swallows packets leaves time for the next.
-        let patience = self.settings.load().delivery.callback.timeout.0 / allowed.len().clamp(1, 4) as u32;
+        let patience =
+            self.settings.load().delivery.callback.timeout.0 / allowed.len().clamp(1, 4) as u32;
         for address in allowed {
             match dial(address, patience).await {
                 Ok(stream) => return Ok(TokioIo::new(stream)),
-                Err(error) => failure = io::Error::other(format!("cannot connect to {address}: {error}")),
+                Err(error) => {
+                    failure = io::Error::other(format!("cannot connect to {address}: {error}"))
+                }
             }
         }
         Err(failure)

@@ -18,11 +18,16 @@ pub fn parse_destination(text: &str) -> Result<Uri, &'static str> {
     }
     let uri: Uri = text.parse().map_err(|_| EXPECTED)?;
     let host = uri.host().filter(|host| !host.is_empty());
-    let (Some("http" | "https"), Some(host), Some(authority)) = (uri.scheme_str(), host, uri.authority()) else {
+    let (Some("http" | "https"), Some(host), Some(authority)) =
+        (uri.scheme_str(), host, uri.authority())
+    else {
         return Err(EXPECTED);
     };
     // The parser takes a port that is no number for no port at all.
-    let port = split_authority(authority).1.strip_prefix(host).unwrap_or_default();
+    let port = split_authority(authority)
+        .1
+        .strip_prefix(host)
+        .unwrap_or_default();
     if port.len() > 1 && uri.port_u16().is_none_or(|port| port == 0) {
         return Err("expected a port from 1 to 65535");
     }
@@ -45,7 +50,8 @@ pub(super) fn split_credentials(uri: Uri) -> (Uri, Option<HeaderValue>) {
         if !userinfo?.contains(':') {
             plain.push(b':');
         }
-        let mut credentials = HeaderValue::try_from(format!("Basic {}", BASE64_STANDARD.encode(plain))).ok()?;
+        let mut credentials =
+            HeaderValue::try_from(format!("Basic {}", BASE64_STANDARD.encode(plain))).ok()?;
         credentials.set_sensitive(true);
         let mut parts = uri.clone().into_parts();
         parts.authority = host.parse().ok();
@@ -56,10 +62,17 @@ pub(super) fn split_credentials(uri: Uri) -> (Uri, Option<HeaderValue>) {
 
 /// Where a redirect from `base` leads. The error completes "the callback answered 307, but".
 pub(super) fn redirect(base: &str, location: Option<&HeaderValue>) -> Result<String, &'static str> {
-    let location = location.and_then(|value| value.to_str().ok()).ok_or("gave no Location")?;
+    let location = location
+        .and_then(|value| value.to_str().ok())
+        .ok_or("gave no Location")?;
     let resolve = || {
         let base = UriStr::new(base).ok()?.to_absolute();
-        Some(UriReferenceStr::new(location).ok()?.resolve_against(base).to_string())
+        Some(
+            UriReferenceStr::new(location)
+                .ok()?
+                .resolve_against(base)
+                .to_string(),
+        )
     };
     let target = resolve().unwrap_or_else(|| location.to_owned());
     let uri = parse_destination(&target).map_err(|_| "its Location is not an http or https URI")?;
@@ -76,10 +89,27 @@ mod tests {
 
     #[test]
     fn only_what_can_be_dialled_is_a_destination() {
-        for text in ["http://a", "HTTPS://a.example:8443/x?y#z", "http://[::1]:80/", "http://u:p@a:/"] {
+        for text in [
+            "http://a",
+            "HTTPS://a.example:8443/x?y#z",
+            "http://[::1]:80/",
+            "http://u:p@a:/",
+        ] {
             assert!(parse_destination(text).is_ok(), "{text}");
         }
-        for text in ["", "a", "/x", "a:80", "ws://a/", "http://", "http://:80/", "http://a:0/", "http://a:99999/", "http://a:x/", "http://a/ b"] {
+        for text in [
+            "",
+            "a",
+            "/x",
+            "a:80",
+            "ws://a/",
+            "http://",
+            "http://:80/",
+            "http://a:0/",
+            "http://a:99999/",
+            "http://a:x/",
+            "http://a/ b",
+        ] {
             assert!(parse_destination(text).is_err(), "{text}");
         }
     }
@@ -95,7 +125,10 @@ mod tests {
     fn a_redirect_may_be_relative_but_never_less_secure() {
         let follow = |base, location| redirect(base, Some(&HeaderValue::from_static(location)));
         assert_eq!(follow("http://a/x/y?q", "../z").unwrap(), "http://a/z");
-        assert_eq!(follow("http://u:p@a/x", "https://b/").unwrap(), "https://b/");
+        assert_eq!(
+            follow("http://u:p@a/x", "https://b/").unwrap(),
+            "https://b/"
+        );
         assert!(follow("https://a/", "http://a/").is_err());
         assert!(follow("http://a/", "file:///etc").is_err());
     }

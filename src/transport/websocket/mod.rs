@@ -32,7 +32,9 @@ pub fn uri(api_root: &str, subscription: &str, secret: &str) -> String {
 }
 
 pub fn routes(settings: SharedSettings, engine: Engine) -> Router {
-    Router::new().route("/websocket/v1/{subscription}/{secret}", get(open)).with_state((settings, engine))
+    Router::new()
+        .route("/websocket/v1/{subscription}/{secret}", get(open))
+        .with_state((settings, engine))
 }
 
 async fn open(
@@ -43,11 +45,22 @@ async fn open(
 ) -> Result<Response, Problem> {
     let definition = engine.get(&id).await?.map(|snapshot| snapshot.definition);
     let definition = definition
-        .filter(|definition| definition.channels.iter().any(|channel| channel.opens_with(&secret)))
+        .filter(|definition| {
+            definition
+                .channels
+                .iter()
+                .any(|channel| channel.opens_with(&secret))
+        })
         .ok_or_else(|| Problem::not_found("no subscription has this WebSocket URI"))?;
     caller.may_open_socket(&definition.api, &definition.owner)?;
     let upgrade = upgrade.map_err(|rejection| {
-        Problem::new(rejection.status(), format!("this URI takes a WebSocket upgrade: {}", rejection.body_text()))
+        Problem::new(
+            rejection.status(),
+            format!(
+                "this URI takes a WebSocket upgrade: {}",
+                rejection.body_text()
+            ),
+        )
     })?;
     // Attached before the 101, so that whatever the client does next finds the socket connected.
     let attachment = session::Attachment::open(engine, id, secret).await?;

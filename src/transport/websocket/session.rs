@@ -50,7 +50,10 @@ impl Drop for Attachment {
 type Farewell = Option<CloseFrame>;
 
 fn close(code: u16, reason: impl Into<String>) -> Farewell {
-    Some(CloseFrame { code, reason: reason.into().into() })
+    Some(CloseFrame {
+        code,
+        reason: reason.into().into(),
+    })
 }
 
 pub(super) async fn run(socket: WebSocket, attachment: Attachment, settings: SharedSettings) {
@@ -86,7 +89,11 @@ pub(super) async fn run(socket: WebSocket, attachment: Attachment, settings: Sha
     }
 }
 
-async fn write(sink: &mut SplitSink<WebSocket, Message>, outbox: &Outbox, settings: &SharedSettings) -> axum::Error {
+async fn write(
+    sink: &mut SplitSink<WebSocket, Message>,
+    outbox: &Outbox,
+    settings: &SharedSettings,
+) -> axum::Error {
     let next_ping = || Instant::now() + settings.load().delivery.websocket.ping_interval.0;
     let mut ping = pin!(sleep_until(next_ping()));
     let mut write_next = async || -> Result<(), axum::Error> {
@@ -115,7 +122,11 @@ async fn write(sink: &mut SplitSink<WebSocket, Message>, outbox: &Outbox, settin
     }
 }
 
-async fn read(stream: &mut SplitStream<WebSocket>, attachment: &Attachment, settings: &SharedSettings) -> Farewell {
+async fn read(
+    stream: &mut SplitStream<WebSocket>,
+    attachment: &Attachment,
+    settings: &SharedSettings,
+) -> Farewell {
     let patience = || settings.load().delivery.websocket.idle_timeout.0;
     let mut heard_at = Instant::now();
     let mut idle = pin!(sleep_until(heard_at + patience()));
@@ -136,11 +147,16 @@ async fn read(stream: &mut SplitStream<WebSocket>, attachment: &Attachment, sett
         let mut acks = Vec::new();
         let arrived = std::iter::from_fn(|| stream.next().now_or_never()).take(ACKS_PER_REPORT);
         let outcome = [first].into_iter().chain(arrived).try_for_each(|message| {
-            acks.extend(acknowledgement(message, &attachment.outbox)?.map(|ack| (ack.sequence, ack.status)));
+            acks.extend(
+                acknowledgement(message, &attachment.outbox)?.map(|ack| (ack.sequence, ack.status)),
+            );
             Ok(())
         });
         if !acks.is_empty() {
-            attachment.engine.acknowledge(attachment.outbox.channel, acks).await;
+            attachment
+                .engine
+                .acknowledge(attachment.outbox.channel, acks)
+                .await;
         }
         if let Err(farewell) = outcome {
             return farewell;
@@ -149,22 +165,39 @@ async fn read(stream: &mut SplitStream<WebSocket>, attachment: &Attachment, sett
 }
 
 /// `None` for a ping or a pong, which the library answers; an error if the socket must close.
-fn acknowledgement(message: Option<Result<Message, axum::Error>>, outbox: &Outbox) -> Result<Option<Acknowledgement>, Farewell> {
+fn acknowledgement(
+    message: Option<Result<Message, axum::Error>>,
+    outbox: &Outbox,
+) -> Result<Option<Acknowledgement>, Farewell> {
     let bytes = match message {
         Some(Ok(Message::Ping(_) | Message::Pong(_))) => return Ok(None),
         Some(Ok(message @ (Message::Binary(_) | Message::Text(_)))) => message.into_data(),
         Some(Ok(Message::Close(_))) | None => return Err(None),
         Some(Err(error)) => {
             tracing::debug!(%error, "a WebSocket cannot be read");
-            return Err(match error.source().and_then(|cause| cause.downcast_ref()) {
-                Some(tungstenite::Error::Capacity(_)) => close(close_code::SIZE, "the message is larger than limits.frame_size"),
-                Some(tungstenite::Error::Utf8(_)) => close(close_code::INVALID, "a text message must be UTF-8"),
-                Some(tungstenite::Error::Protocol(_)) => close(close_code::PROTOCOL, "the frame breaks RFC 6455"),
-                _ => None,
-            });
+            return Err(
+                match error.source().and_then(|cause| cause.downcast_ref()) {
+                    Some(tungstenite::Error::Capacity(_)) => close(
+                        close_code::SIZE,
+                        "the message is larger than limits.frame_size",
+                    ),
+                    Some(tungstenite::Error::Utf8(_)) => {
+                        close(close_code::INVALID, "a text message must be UTF-8")
+                    }
+                    Some(tungstenite::Error::Protocol(_)) => {
+                        close(close_code::PROTOCOL, "the frame breaks RFC 6455")
+                    }
+                    _ => None,
+                },
+            );
         }
     };
     Acknowledgement::decode(&bytes, outbox.form)
         .map(Some)
-        .map_err(|error| close(close_code::INVALID, format!("unreadable acknowledgement: {error}")))
+        .map_err(|error| {
+            close(
+                close_code::INVALID,
+                format!("unreadable acknowledgement: {error}"),
+            )
+        })
 }
