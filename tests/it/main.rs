@@ -5,6 +5,7 @@ mod capif;
 mod clients;
 mod commands;
 mod delivery;
+mod faults;
 mod groups;
 mod intake;
 mod limits;
