@@ -50,9 +50,9 @@ impl Keeper {
         match outcome {
             Ok(()) => {
                 let settings = self.settings.load();
-                tracing::info!("settings reloaded");
                 log::set_level(settings.log.level);
                 super::warn_of_open_doors(&settings);
+                tracing::info!("settings reloaded");
             }
             Err(faults) => {
                 tracing::error!(faults = ?faults.to_string(), "reload failed; the old settings stay");

@@ -1,1 +1,172 @@
-//! reload
+//! SIGHUP, renewed certificates and SIGTERM.
+
+use serde_json::json;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use crate::limits::{head_of_post, rest, send};
+use crate::security::{by_websocket, open, subscribe};
+use crate::support::*;
+
+#[tokio::test]
+async fn a_reload_changes_clients_limits_and_time_outs_and_drops_no_socket() {
+    let mut daemon = Daemon::start(
+        r#"
+        auth = { mode = "required", clients = [{ id = "af1", token = "old" }] }
+        delivery.websocket.ack_timeout = "1h"
+        "#,
+    )
+    .await;
+    let (old, new) = (daemon.public().bearer("old"), daemon.public().bearer("new"));
+    let dead = DeadCallback::hold();
+    let created = subscribe(&old, "af1", by_websocket(&dead))
+        .await
+        .expect(201);
+    let mut socket = open(&old, &websocket_uri(&created.json())).await;
+
+    daemon.reconfigure(
+        r#"
+        auth.clients = [{ id = "af1", token = "new" }]
+        delivery.websocket = { ack_timeout = "200ms", max_retransmissions = 1000 }
+        limits.body_size = 10
+        log.level = "debug"
+        "#,
+    );
+    daemon.hang_up("settings reloaded").await;
+    old.get(&created.location()).await.problem(401);
+    new.get(&created.location()).await.expect(200);
+    subscribe(&new, "af1", by_websocket(&dead))
+        .await
+        .problem(413);
+    daemon.emit(&location_event(UE, "1")).await;
+    assert_eq!(socket.next().await.sequence, socket.next().await.sequence);
+    daemon.logged("request refused").await;
+}
+
+#[tokio::test]
+async fn a_bad_file_is_reported_and_nothing_of_it_applies() {
+    let mut daemon = Daemon::start("internal.token = 'old'").await;
+    for (change, key) in [
+        (
+            "internal.token = 'new'\nlimits.connections = 0",
+            "limits.connections",
+        ),
+        (
+            "limits.connections = 9\ndelivery.callback.tls.ca = 'gone.pem'",
+            "delivery.callback.tls.ca",
+        ),
+    ] {
+        daemon.reconfigure(change);
+        assert!(daemon.hang_up("reload failed").await.contains(key));
+    }
+    std::fs::write(daemon.path("notifd.toml"), "[internal").unwrap();
+    assert!(daemon.hang_up("reload failed").await.contains("line 1"));
+    daemon
+        .internal()
+        .bearer("old")
+        .get("/metrics")
+        .await
+        .expect(200);
+    daemon
+        .internal()
+        .bearer("new")
+        .get("/metrics")
+        .await
+        .problem(401);
+}
+
+#[tokio::test]
+async fn what_needs_a_restart_is_named_and_the_rest_applies() {
+    let mut daemon = Daemon::start("").await;
+    daemon.reconfigure(
+        "server.listen = '127.0.0.1:1'\nstore.path = 'other.db'\ninternal.token = 't'",
+    );
+    daemon.hang_up("settings reloaded").await;
+    let warning = daemon.logged("restart").await;
+    assert!(
+        warning.contains(r#"["server.listen", "store"]"#),
+        "{warning}"
+    );
+    daemon
+        .public()
+        .get(&monitoring_path("af1"))
+        .await
+        .expect(200);
+    daemon.internal().get("/metrics").await.problem(401);
+}
+
+#[tokio::test]
+async fn a_renewed_certificate_is_served_without_a_signal_once_its_key_is_there() {
+    let (old, new) = (Authority::generate(), Authority::generate());
+    let setup = Daemon::setup().tls("server", &old);
+    let daemon = setup
+        .settings("server.certificate_refresh = '50ms'")
+        .start()
+        .await;
+    let dead = DeadCallback::hold();
+    let subscription = daemon.subscribe("af1", by_websocket(&dead)).await;
+    let mut socket = open(&daemon.public(), &websocket_uri(&subscription)).await;
+    let path = monitoring_path("af1");
+
+    let renewed = new.issue("notifd", &[&daemon.server.ip().to_string()]);
+    std::fs::write(daemon.path("server.pem"), renewed.certificate).unwrap();
+    daemon.logged("server.tls.key").await;
+    daemon.public().get(&path).await.expect(200);
+    std::fs::write(daemon.path("server.key"), renewed.key).unwrap();
+    daemon.logged("certificates renewed").await;
+    daemon.public().trusting(&new).get(&path).await.expect(200);
+
+    daemon.emit(&location_event(UE, "1")).await;
+    assert_eq!(cells(&socket.take().await.json()), ["1"]);
+}
+
+#[tokio::test]
+async fn sigterm_finishes_a_request_under_way_and_closes_sockets_in_order() {
+    let mut daemon = Daemon::start("server.drain_timeout = '10m'").await;
+    let dead = DeadCallback::hold();
+    let uri = websocket_uri(&daemon.subscribe("af1", by_websocket(&dead)).await);
+    let other = json!({"externalId": "other@example.com"});
+    let mut changes = by_websocket(&dead);
+    json_patch::merge(&mut changes, &other);
+    let mut socket = Socket::open(&websocket_uri(&daemon.subscribe("af1", changes).await)).await;
+
+    let event = location_event(UE, "1").to_string();
+    let framing = format!("content-length: {}\r\nexpect: 100-continue", event.len());
+    let mut request = send(&daemon.internal(), head_of_post(INTAKE, &framing)).await;
+    request
+        .read_exact(&mut [0; b"HTTP/1.1 100 Continue\r\n\r\n".len()])
+        .await
+        .unwrap();
+    daemon.program.signal("TERM");
+    until("the port to close", async || {
+        daemon.public().connect("/").await.is_err()
+    })
+    .await;
+    request.write_all(event.as_bytes()).await.unwrap();
+    assert!(rest(request).await.starts_with("HTTP/1.1 202"));
+    assert_eq!(socket.closed().await.0, 1001);
+    daemon.program.finish().await.expect(0);
+
+    daemon.restart().await;
+    assert_eq!(cells(&Socket::open(&uri).await.take().await.json()), ["1"]);
+}
+
+#[tokio::test]
+async fn a_stuck_receiver_holds_up_the_exit_only_until_the_deadline_or_a_second_signal() {
+    let mut daemon =
+        Daemon::start("server.drain_timeout = '300ms'\ndelivery.callback.timeout = '1h'").await;
+    let receiver = Receiver::start().await;
+    receiver.answer(Answer::status(204).stalled());
+    daemon
+        .subscribe("af1", json!({"notificationDestination": receiver.url()}))
+        .await;
+    daemon.emit(&location_event(UE, "1")).await;
+    receiver.next().await;
+    daemon.terminate().await.expect(0);
+
+    daemon.reconfigure("server.drain_timeout = '1h'");
+    daemon.restart().await;
+    assert_eq!(cells(&receiver.next().await.json()), ["1"]);
+    daemon.program.signal("TERM");
+    daemon.logged("draining").await;
+    daemon.terminate().await.expect(1);
+}

@@ -1,0 +1,1 @@
+//! Every route, with every kind of wrong credential.
