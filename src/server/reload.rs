@@ -7,6 +7,7 @@ use tokio::sync::mpsc;
 
 use super::log;
 use super::rules::{Rules, SharedRules};
+use crate::config::auth::Mode;
 use crate::config::{Faults, Settings, SharedSettings};
 use crate::transport::callback::CallbackClient;
 
@@ -41,7 +42,12 @@ impl Keeper {
                 tracing::warn!(keys = ?kept, "these changes take effect only after a restart");
             }
             // The mix must be sound too: a file may open the door and move to loopback at once.
-            let faults = settings.check();
+            let mut faults = settings.check();
+            faults.require(
+                !drops_credentials_by_omission(&self.settings.load(), &settings),
+                "auth.mode",
+                r#"expected "none" written out, since a listener would stop asking for credentials"#,
+            );
             if !faults.is_empty() {
                 return Err(faults);
             }
@@ -115,6 +121,13 @@ impl Certificates {
             .chain([&callback.ca, &callback.cert, &callback.key].map(Option::as_ref));
         Self(paths.flatten().map(digest).collect())
     }
+}
+
+/// An empty or half-written file is valid TOML, and must not open a daemon that was closed.
+fn drops_credentials_by_omission(running: &Settings, new: &Settings) -> bool {
+    new.auth.mode != Some(Mode::None)
+        && ((running.auth.is_required() && !new.auth.is_required())
+            || (running.internal.is_closed() && !new.internal.is_closed()))
 }
 
 /// Puts back what only a restart can change, and names what differed.

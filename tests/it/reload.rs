@@ -58,6 +58,8 @@ async fn a_bad_file_is_reported_and_nothing_of_it_applies() {
         daemon.reconfigure(change);
         assert!(daemon.hang_up("reload failed").await.contains(key));
     }
+    std::fs::write(daemon.path("notifd.toml"), "").unwrap();
+    assert!(daemon.hang_up("reload failed").await.contains("auth.mode"));
     std::fs::write(daemon.path("notifd.toml"), "[internal").unwrap();
     assert!(daemon.hang_up("reload failed").await.contains("line 1"));
     daemon

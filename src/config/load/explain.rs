@@ -48,10 +48,10 @@ fn wrong_value(key: &Key, message: &str) -> String {
         other => other,
     };
     let context = format!("{key} {found}");
-    if ["token", "secret", "password", "url", "://"]
+    let may_be_secret = ["token", "secret", "password", "url", "://"]
         .iter()
-        .any(|sign| context.contains(sign))
-    {
+        .any(|sign| context.contains(sign));
+    if may_be_secret || found.ends_with("unit variant") {
         return format!("expected {expected}");
     }
     let openings = ["invalid type: ", "invalid value: ", "unknown variant "];
@@ -69,7 +69,10 @@ fn unknown_key(name: &str, message: &str) -> String {
         .rsplit_once(", expected ")
         .map_or("", |(_, listed)| listed);
     let known: Vec<&str> = listed.split('`').skip(1).step_by(2).collect();
-    let likeness = |other: &str| strsim::jaro_winkler(&name.to_lowercase(), other);
+    let likeness = |other: &str| {
+        let is_a_word_of_it = other.split('_').any(|word| word == name);
+        strsim::jaro_winkler(&name.to_lowercase(), other).max(if is_a_word_of_it { 0.8 } else { 0.0 })
+    };
     let nearest = known
         .iter()
         .max_by(|left, right| likeness(left).total_cmp(&likeness(right)));

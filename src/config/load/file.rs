@@ -24,12 +24,16 @@ pub fn parse(bytes: &[u8]) -> Result<Table, String> {
         let key = line
             .split_once('=')
             .map(|(key, _)| format!(" ({})", key.trim()));
+        let is_odd_blank = |c: char| c.is_whitespace() && !c.is_ascii();
+        let reason = match text.get(offset..) {
+            Some(rest) if rest.starts_with(is_odd_blank) => "expected a plain space in place of this Unicode space",
+            _ => error.message(),
+        };
         format!(
-            "line {}, column {}{}: {}",
+            "line {}, column {}{}: {reason}",
             before.matches('\n').count() + 1,
             line.chars().count() + 1,
             key.unwrap_or_default(),
-            error.message()
         )
     })
 }

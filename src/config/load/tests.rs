@@ -39,6 +39,8 @@ fn every_encoding_and_line_ending_gives_the_same_settings() {
             }
         }
     }
+    let error = file::parse("a =\u{a0}1".as_bytes()).unwrap_err();
+    assert!(error.contains("Unicode space"), "{error}");
     let error = file::parse(b"[log]\n# caf\xe9\n").unwrap_err();
     assert!(error.contains("line 2 is not UTF-8"), "{error}");
 }
