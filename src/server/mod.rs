@@ -77,6 +77,11 @@ async fn run(settings: Settings, config_file: Option<&Path>) -> Result<(), Box<d
     };
 
     warn_of_open_doors(&settings);
+    // The usual soft limit, 1024, would come long before `limits.connections`.
+    match rlimit::increase_nofile_limit(u64::MAX) {
+        Ok(open_files) => tracing::debug!(open_files, "raised the limit of open files"),
+        Err(error) => tracing::warn!(%error, "cannot raise the limit of open files"),
+    }
     let server = tokio::select! {
         started = Server::start(settings) => started?,
         () = told_to_stop() => return Ok(()),

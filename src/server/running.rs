@@ -124,6 +124,12 @@ impl Server {
                 "stopping with requests under way"
             );
         }
+        if timeout_at(start + allowed / 2, self.network.stop())
+            .await
+            .is_err()
+        {
+            tracing::warn!("the network did not stop in time");
+        }
         self.engine
             .drain(allowed.saturating_sub(start.elapsed()))
             .await;

@@ -71,7 +71,11 @@ fn unknown_key(name: &str, message: &str) -> String {
     let known: Vec<&str> = listed.split('`').skip(1).step_by(2).collect();
     let likeness = |other: &str| {
         let is_a_word_of_it = other.split('_').any(|word| word == name);
-        strsim::jaro_winkler(&name.to_lowercase(), other).max(if is_a_word_of_it { 0.8 } else { 0.0 })
+        strsim::jaro_winkler(&name.to_lowercase(), other).max(if is_a_word_of_it {
+            0.8
+        } else {
+            0.0
+        })
     };
     let nearest = known
         .iter()

@@ -26,7 +26,9 @@ pub fn parse(bytes: &[u8]) -> Result<Table, String> {
             .map(|(key, _)| format!(" ({})", key.trim()));
         let is_odd_blank = |c: char| c.is_whitespace() && !c.is_ascii();
         let reason = match text.get(offset..) {
-            Some(rest) if rest.starts_with(is_odd_blank) => "expected a plain space in place of this Unicode space",
+            Some(rest) if rest.starts_with(is_odd_blank) => {
+                "expected a plain space in place of this Unicode space"
+            }
             _ => error.message(),
         };
         format!(
