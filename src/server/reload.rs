@@ -164,5 +164,6 @@ fn keep_fixed(running: &Settings, new: &mut Settings) -> Vec<&'static str> {
     keep!(network);
     keep!(onem2m.cse_id);
     keep!(onem2m.cse_name);
+    keep!(onem2m.provider_id);
     kept
 }

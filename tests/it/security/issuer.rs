@@ -38,7 +38,7 @@ impl Issuer {
 
     pub fn generate(id: &str) -> Self {
         Self {
-            key: rcgen::KeyPair::generate().unwrap(),
+            key: rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap(),
             id: id.into(),
         }
     }

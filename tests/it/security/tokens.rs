@@ -119,15 +119,12 @@ async fn a_token_that_was_accepted_stops_working_when_it_expires() {
         (list(&daemon, &token).await.status == 200).then_some(token)
     })
     .await;
-    let expiry = std::time::Instant::now();
+    let just_expired = issuer.token("af1", json!({"exp": get_current_timestamp() - 1}));
+    list(&daemon, &just_expired).await.problem(401);
     until("the refusal", async || {
         list(&daemon, &token).await.status == 401
     })
     .await;
-    assert!(
-        expiry.elapsed().as_secs() < 29,
-        "the default leeway was applied"
-    );
 }
 
 #[tokio::test]
