@@ -123,6 +123,7 @@ async fn a_made_up_websocket_uri_is_replaced_and_may_be_repeated_unless_strict()
     let ((tolerant, strict), receiver) = (tolerant_and_strict().await, Receiver::start().await);
     let asked = json!({
         "notificationDestination": receiver.url(),
+        "supportedFeatures": "4",
         "websockNotifConfig": {"requestWebsocketUri": true, "websocketUri": "placeholder"},
     });
     let refused = create(&strict, asked.clone()).await;

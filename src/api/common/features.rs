@@ -80,7 +80,8 @@ impl Features {
         }
         // The WebSocket feature requires the test feature (TS 29.122, 5.2.5.4).
         if !(may_test && allows(settings, negotiated, self.websocket)) {
-            *websocket = None;
+            // One that names a URI stays, to be judged by the rules for that member.
+            websocket.take_if(|config| config.websocket_uri.is_none());
         }
     }
 }
