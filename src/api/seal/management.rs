@@ -43,6 +43,8 @@ objects! {
         }
         optional {
             push "pushChannelDetails": PushDetails,
+            /// Only checked: it says what the client can do, and we send no triggers.
+            trigger "pullNotificationMessageTrigger": bool,
             latest_only "latestOnly": bool,
         }
     }
