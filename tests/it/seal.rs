@@ -53,7 +53,11 @@ struct Channel {
 
 impl Channel {
     async fn create(client: Client, changes: Value) -> Self {
-        let reply = client.post(CHANNELS).json(&creation(changes)).await.expect(200);
+        let reply = client
+            .post(CHANNELS)
+            .json(&creation(changes))
+            .await
+            .expect(200);
         let grant = reply.json();
         let text = |name: &str| grant[name].as_str().unwrap_or_default().to_owned();
         Self {
@@ -76,7 +80,9 @@ impl Channel {
 
     fn pull(&self, more: &str) -> Request {
         let (url, id) = (&self.notifications, &self.id);
-        self.client.get(&format!("{url}?requestorIdentity=ue1&channelIdentifier={id}{more}"))
+        self.client.get(&format!(
+            "{url}?requestorIdentity=ue1&channelIdentifier={id}{more}"
+        ))
     }
 
     async fn waiting_poll(&self, daemon: &Daemon) -> JoinHandle<Reply> {
@@ -91,7 +97,8 @@ impl Channel {
     }
 
     fn delete(&self) -> Request {
-        self.client.delete(&format!("{}?requestorIdentity=ue1", self.link))
+        self.client
+            .delete(&format!("{}?requestorIdentity=ue1", self.link))
     }
 
     /// The only way to see an expiry without queueing anything.
@@ -103,7 +110,14 @@ impl Channel {
 
 async fn polls_waiting(daemon: &Daemon, count: u32) {
     let line = format!("notifd_waiting_polls {count}\n");
-    let shown = async || daemon.internal().get("/metrics").await.text().contains(&line);
+    let shown = async || {
+        daemon
+            .internal()
+            .get("/metrics")
+            .await
+            .text()
+            .contains(&line)
+    };
     until(&line, shown).await;
 }
 
@@ -115,7 +129,12 @@ fn messages(payload: &Value) -> Vec<String> {
 
 #[track_caller]
 fn pulled(reply: Reply) -> Vec<String> {
-    assert_eq!(reply.header("content-type"), Some(PAYLOAD), "{}", reply.text());
+    assert_eq!(
+        reply.header("content-type"),
+        Some(PAYLOAD),
+        "{}",
+        reply.text()
+    );
     messages(&reply.expect(200).json())
 }
 
@@ -123,16 +142,29 @@ fn pulled(reply: Reply) -> Vec<String> {
 async fn creation_takes_every_media_type_and_grants_a_bounded_lifetime() {
     let daemon = Daemon::start("seal.max_lifetime = '10m'").await;
     let create = |media_type: &str, changes| {
-        daemon.public().post(CHANNELS).body(media_type, creation(changes).to_string())
+        daemon
+            .public()
+            .post(CHANNELS)
+            .body(media_type, creation(changes).to_string())
     };
-    for media_type in [CREATE, &format!("{CREATE}/json"), &format!("{CREATE}+JSON; charset=utf-8"), "application/json"] {
-        let reply = create(media_type, json!({"channelType": 2})).await.expect(200);
+    for media_type in [
+        CREATE,
+        &format!("{CREATE}/json"),
+        &format!("{CREATE}+JSON; charset=utf-8"),
+        "application/json",
+    ] {
+        let reply = create(media_type, json!({"channelType": 2}))
+            .await
+            .expect(200);
         let granted = "application/vnd.3gpp.seal-create-notification-channel-response";
         assert_eq!(reply.header("content-type"), Some(granted));
         assert_eq!(reply.json()["expiryTime"], 600);
         assert!(reply.json()["notificationUrl"].is_string());
     }
-    assert_eq!(create(CREATE, json!({"expiryTime": 90})).await.json()["expiryTime"], 90);
+    assert_eq!(
+        create(CREATE, json!({"expiryTime": 90})).await.json()["expiryTime"],
+        90
+    );
     for media_type in ["text/plain", PULL, &format!("{CREATE}s")] {
         create(media_type, json!({})).await.problem(415);
     }
@@ -149,11 +181,23 @@ async fn a_bad_creation_names_its_fault() {
         (json!({"expiryTime": 0}), "/expiryTime"),
         (json!({"expiryTime": "soon"}), "/expiryTime"),
         (json!({"valIdClusterList": []}), "/valIdClusterList"),
-        (json!({"valIdClusterList": two_clusters()}), "/valIdClusterList"),
-        (json!({"valIdClusterList": [cluster("")]}), "/valIdClusterList/0/valServiceId"),
-        (json!({"pullNotificationMessageTrigger": "yes"}), "/pullNotificationMessageTrigger"),
+        (
+            json!({"valIdClusterList": two_clusters()}),
+            "/valIdClusterList",
+        ),
+        (
+            json!({"valIdClusterList": [cluster("")]}),
+            "/valIdClusterList/0/valServiceId",
+        ),
+        (
+            json!({"pullNotificationMessageTrigger": "yes"}),
+            "/pullNotificationMessageTrigger",
+        ),
         (push_to("nowhere"), "/pushChannelDetails/pushCallbackUrl"),
-        (push_to(&refused.url()), "/pushChannelDetails/pushCallbackUrl"),
+        (
+            push_to(&refused.url()),
+            "/pushChannelDetails/pushCallbackUrl",
+        ),
     ] {
         create(changes).await.invalid(member);
     }
@@ -167,14 +211,23 @@ async fn a_bad_creation_names_its_fault() {
 async fn any_content_arrives_unchanged_with_its_type_length_and_cluster() {
     let daemon = Daemon::start(PATIENT).await;
     let channel = Channel::create(daemon.public(), json!({})).await;
-    let (text, binary) = ("{ \"b\": 1.50,\n \"a\": \"é\" }", &[0x1F, 0x8B, 0, 0xFF][..]);
+    let (text, binary) = (
+        "{ \"b\": 1.50,\n \"a\": \"é\" }",
+        &[0x1F, 0x8B, 0, 0xFF][..],
+    );
     let post = || daemon.public().post(&channel.callback);
     post().body("application/json; v=2", text).await.expect(202);
-    post().header("content-encoding", "gzip").bytes(binary).await.expect(202);
+    post()
+        .header("content-encoding", "gzip")
+        .bytes(binary)
+        .await
+        .expect(202);
 
     let request = json!({"requestorIdentity": "ue1", "channelIdentifier": channel.id});
     let pull = daemon.public().get(&channel.notifications);
-    let reply = pull.body(&format!("{PULL}/json"), request.to_string()).await;
+    let reply = pull
+        .body(&format!("{PULL}/json"), request.to_string())
+        .await;
     let expected = json!({"channelIdentifier": channel.id, "valNotificationMessageList": [
         {
             "valIdClusterInfo": cluster("chat"),
@@ -197,23 +250,48 @@ async fn any_content_arrives_unchanged_with_its_type_length_and_cluster() {
 #[tokio::test]
 async fn a_val_server_needs_the_secret_and_one_listed_cluster() {
     let daemon = Daemon::start("log.level = 'trace'").await;
-    let channel = Channel::create(daemon.public(), json!({"valIdClusterList": two_clusters()})).await;
+    let channel =
+        Channel::create(daemon.public(), json!({"valIdClusterList": two_clusters()})).await;
     channel.post("", "which?").await.problem(400);
-    channel.post("valUserIdentity=alice", "which?").await.problem(400);
-    channel.post("valServiceId=bank", "stranger").await.problem(403);
-    channel.post("valServiceId=maps&valUserIdentity=bob", "stranger").await.problem(403);
+    channel
+        .post("valUserIdentity=alice", "which?")
+        .await
+        .problem(400);
+    channel
+        .post("valServiceId=bank", "stranger")
+        .await
+        .problem(403);
+    channel
+        .post("valServiceId=maps&valUserIdentity=bob", "stranger")
+        .await
+        .problem(403);
     let guessed = format!("{}x?valServiceId=maps", channel.callback);
-    daemon.public().post(&guessed).bytes("guess").await.problem(404);
-    for (service, text) in [("maps", "once"), ("maps", "again"), ("chat", "another sender")] {
+    daemon
+        .public()
+        .post(&guessed)
+        .bytes("guess")
+        .await
+        .problem(404);
+    for (service, text) in [
+        ("maps", "once"),
+        ("maps", "again"),
+        ("chat", "another sender"),
+    ] {
         let post = channel.post(&format!("valServiceId={service}"), text);
         post.header("idempotency-key", "1").await.expect(202);
     }
 
     let payload = channel.pull("").await.json();
     assert_eq!(messages(&payload), ["once", "another sender"]);
-    assert_eq!(payload["valNotificationMessageList"][0]["valIdClusterInfo"], cluster("maps"));
+    assert_eq!(
+        payload["valNotificationMessageList"][0]["valIdClusterInfo"],
+        cluster("maps")
+    );
 
-    let shown = daemon.internal().get(&format!("/admin/v1/subscriptions/{}", channel.id)).await;
+    let shown = daemon
+        .internal()
+        .get(&format!("/admin/v1/subscriptions/{}", channel.id))
+        .await;
     let seen = shown.expect(200).text() + &daemon.log();
     for url in [&channel.callback, &channel.notifications] {
         assert!(!seen.contains(&url.rsplit_once('/').unwrap().1[..32]));
@@ -257,7 +335,10 @@ async fn an_idle_poll_ends_with_an_empty_list() {
     let reply = channel.pull("").await;
     assert!((50..25_000).contains(&started.elapsed().as_millis()));
     assert_eq!(reply.header("cache-control"), Some("no-store"));
-    assert_eq!(reply.json(), json!({"channelIdentifier": channel.id, "valNotificationMessageList": []}));
+    assert_eq!(
+        reply.json(),
+        json!({"channelIdentifier": channel.id, "valNotificationMessageList": []})
+    );
 }
 
 #[tokio::test]
@@ -265,7 +346,10 @@ async fn neither_an_abandoned_poll_nor_a_head_request_consumes_anything() {
     let daemon = Daemon::start(PATIENT).await;
     let channel = Channel::create(daemon.public(), json!({})).await;
     let path = &channel.notifications[daemon.public().url("").len()..];
-    let target = format!("{path}?requestorIdentity=ue1&channelIdentifier={}", channel.id);
+    let target = format!(
+        "{path}?requestorIdentity=ue1&channelIdentifier={}",
+        channel.id
+    );
     let mut connection = daemon.public().connect("/").await.unwrap();
     let request = format!("GET {target} HTTP/1.1\r\nHost: localhost\r\n\r\n");
     connection.write_all(request.as_bytes()).await.unwrap();
@@ -292,7 +376,10 @@ async fn messages_survive_a_kill_and_repeat_until_the_cursor_passes_them() {
     assert_eq!(pulled(again), ["one", "two"]);
 
     channel.send("three").await;
-    assert_eq!(pulled(channel.pull(&format!("&after={cursor}")).await), ["three"]);
+    assert_eq!(
+        pulled(channel.pull(&format!("&after={cursor}")).await),
+        ["three"]
+    );
     channel.pull("&after=next").await.invalid("after");
 }
 
@@ -304,7 +391,10 @@ async fn a_channel_can_keep_only_the_latest_message_of_each_cluster() {
     // A renewal leaves alone what it does not mention.
     channel.renew(json!({"expiryTime": 600})).await.expect(200);
     for text in ["chat 1", "maps 1", "chat 2", "chat 3"] {
-        channel.post(&format!("valServiceId={}", &text[..4]), text).await.expect(202);
+        channel
+            .post(&format!("valServiceId={}", &text[..4]), text)
+            .await
+            .expect(202);
     }
     assert_eq!(pulled(channel.pull("").await), ["maps 1", "chat 3"]);
 }
@@ -312,14 +402,19 @@ async fn a_channel_can_keep_only_the_latest_message_of_each_cluster() {
 #[tokio::test]
 async fn a_pull_is_checked_in_the_specified_order() {
     let daemon = Daemon::start(TWO_CLIENTS).await;
-    let (ue1, ue2) = (daemon.public().bearer("token-of-ue1"), daemon.public().bearer("token-of-ue2"));
+    let (ue1, ue2) = (
+        daemon.public().bearer("token-of-ue1"),
+        daemon.public().bearer("token-of-ue2"),
+    );
     let channel = Channel::create(ue1.clone(), json!({})).await;
     let other = Channel::create(ue1.clone(), json!({})).await;
     let (issued, id) = (&*channel.notifications, &*channel.id);
     let altered = &*format!("{issued}0");
     let from_callback = &*channel.callback.replace("/callbacks/", "/notifications/");
     let pull = |client: &Client, url: &str, requestor: &str, id: &str| {
-        client.get(url).json(&json!({"requestorIdentity": requestor, "channelIdentifier": id}))
+        client
+            .get(url)
+            .json(&json!({"requestorIdentity": requestor, "channelIdentifier": id}))
     };
     for (client, url, requestor, id, status) in [
         (&daemon.public(), issued, "ue1", id, 401),
@@ -333,7 +428,10 @@ async fn a_pull_is_checked_in_the_specified_order() {
     ] {
         pull(client, url, requestor, id).await.problem(status);
     }
-    channel.pull("&requestorIdentity=ue2").await.invalid("requestorIdentity");
+    channel
+        .pull("&requestorIdentity=ue2")
+        .await
+        .invalid("requestorIdentity");
 
     channel.delete().await.expect(200);
     pull(&ue2, issued, "ue1", id).await.problem(403);
@@ -346,15 +444,26 @@ async fn only_its_requestor_manages_a_channel_and_any_known_client_may_post() {
     let daemon = Daemon::start(TWO_CLIENTS).await;
     let ue2 = daemon.public().bearer("token-of-ue2");
     // Ahead of the 406 that the missing URL would bring.
-    ue2.post(CHANNELS).json(&creation(json!({"channelType": "PUSH"}))).await.problem(403);
+    ue2.post(CHANNELS)
+        .json(&creation(json!({"channelType": "PUSH"})))
+        .await
+        .problem(403);
     let channel = Channel::create(daemon.public().bearer("token-of-ue1"), json!({})).await;
     for requestor in ["ue1", "ue2"] {
         let body = json!({"requestorIdentity": requestor, "expiryTime": 1});
         ue2.put(&channel.link).json(&body).await.problem(403);
         ue2.delete(&channel.link).json(&body).await.problem(403);
     }
-    daemon.public().post(&channel.callback).bytes("anonymous").await.problem(401);
-    ue2.post(&channel.callback).bytes("from a VAL server").await.expect(202);
+    daemon
+        .public()
+        .post(&channel.callback)
+        .bytes("anonymous")
+        .await
+        .problem(401);
+    ue2.post(&channel.callback)
+        .bytes("from a VAL server")
+        .await
+        .expect(202);
     assert_eq!(pulled(channel.pull("").await), ["from a VAL server"]);
 }
 
@@ -363,7 +472,10 @@ async fn a_renewal_sets_the_lifetime_and_an_expired_channel_is_drained_and_then_
     let mut daemon = Daemon::start(PATIENT).await;
     let channel = Channel::create(daemon.public(), json!({})).await;
     channel.send("accepted in time").await;
-    channel.renew(json!({"expiryTime": 9, "channelType": "PUSH"})).await.invalid("/channelType");
+    channel
+        .renew(json!({"expiryTime": 9, "channelType": "PUSH"}))
+        .await
+        .invalid("/channelType");
     let renewed = channel.renew(json!({"expiryTime": 1})).await;
     // On a slow machine the second may be over before the answer is written.
     if renewed.status != 406 {
@@ -373,7 +485,10 @@ async fn a_renewal_sets_the_lifetime_and_an_expired_channel_is_drained_and_then_
 
     channel.renew(json!({"expiryTime": 600})).await.problem(406);
     assert_eq!(pulled(channel.pull("").await), ["accepted in time"]);
-    until("the channel to go", async || channel.pull("").await.status == 406).await;
+    until("the channel to go", async || {
+        channel.pull("").await.status == 406
+    })
+    .await;
     daemon.terminate().await;
     daemon.restart().await;
     channel.pull("").await.problem(406);
@@ -382,7 +497,8 @@ async fn a_renewal_sets_the_lifetime_and_an_expired_channel_is_drained_and_then_
 #[tokio::test]
 async fn deletion_takes_one_cluster_or_the_channel_and_ends_its_poll() {
     let daemon = Daemon::start(PATIENT).await;
-    let channel = Channel::create(daemon.public(), json!({"valIdClusterList": two_clusters()})).await;
+    let channel =
+        Channel::create(daemon.public(), json!({"valIdClusterList": two_clusters()})).await;
     let remove = |service| {
         daemon.public().delete(CHANNELS).json(&json!({
             "requestorIdentity": "ue1",
@@ -407,10 +523,20 @@ async fn deletion_takes_one_cluster_or_the_channel_and_ends_its_poll() {
 async fn another_apis_subscription_is_no_channel() {
     let daemon = Daemon::start("").await;
     let receiver = Receiver::start().await;
-    let subscription = daemon.subscribe("ue1", json!({"notificationDestination": receiver.url()})).await;
+    let subscription = daemon
+        .subscribe("ue1", json!({"notificationDestination": receiver.url()}))
+        .await;
     let link = subscription["self"].as_str().unwrap();
     let id = link.rsplit_once('/').unwrap().1;
-    daemon.public().delete(&format!("{CHANNELS}/{id}?requestorIdentity=ue1")).await.problem(406);
-    daemon.internal().delete(&format!("/relay/v1/channels/{id}")).await.problem(404);
+    daemon
+        .public()
+        .delete(&format!("{CHANNELS}/{id}?requestorIdentity=ue1"))
+        .await
+        .problem(406);
+    daemon
+        .internal()
+        .delete(&format!("/relay/v1/channels/{id}"))
+        .await
+        .problem(404);
     daemon.public().get(link).await.expect(200);
 }
