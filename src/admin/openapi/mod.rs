@@ -15,6 +15,7 @@ use super::{dead_letters, metrics, status, subscriptions};
 use crate::api::relay::{Accepted, ChannelResource};
 use crate::network::builtin::{GroupMembers, GroupSize};
 use crate::network::intake::{Envelope, Receipt};
+use crate::web::Problem;
 
 const DESCRIPTION: &str = "The routes for producers and operators. The subscribers' APIs follow \
     the documents of their standards. The credential is `internal.token`, as a bearer token or as \
@@ -29,7 +30,7 @@ pub async fn serve() -> Json<&'static Value> {
         describe_dead_letters(&mut document);
         describe_network(&mut document);
         describe_relay(&mut document);
-        document.finish::<Value>(DESCRIPTION)
+        document.finish::<Problem>(DESCRIPTION)
     });
     Json(&DOCUMENT)
 }

@@ -36,7 +36,7 @@ fn poll_url(uri: &Uri, requestor: &str) -> Result<String, Failure> {
     Ok(format!("{uri}{separator}{query}&after="))
 }
 
-/// The first poll must succeed, so that a wrong URL shows at once.
+/// The first connection must succeed, so that a wrong URL shows at once.
 pub(super) async fn listen(
     remote: &Remote,
     uri: &Uri,
@@ -46,25 +46,25 @@ pub(super) async fn listen(
 ) -> Result<(), Failure> {
     let url = poll_url(uri, requestor)?;
     let poll = async |cursor: u64| remote.get(&format!("{url}{cursor}")).await;
-    let mut backoff: Option<Backoff> = None;
+    remote.connect(uri).await?;
+    let (mut backoff, mut was_served) = (Backoff::default(), false);
     while !output.is_complete() {
         let started = Instant::now();
-        match (poll(cursor).await, &mut backoff) {
-            (Ok(answer), _) if answer.status.is_success() => {
-                backoff = Some(Backoff::default());
+        match poll(cursor).await {
+            Ok(answer) if answer.status.is_success() => {
+                (backoff, was_served) = (Backoff::default(), true);
                 match print_batch(&answer, output)? {
                     Some(next) => cursor = next,
                     None => tokio::time::sleep_until((started + SHORTEST_IDLE_POLL).into()).await,
                 }
             }
-            (Ok(answer), Some(_)) if answer.status == StatusCode::NOT_ACCEPTABLE => {
+            Ok(answer) if was_served && answer.status == StatusCode::NOT_ACCEPTABLE => {
                 eprintln!("the channel is gone");
                 return Ok(());
             }
-            (Ok(answer), Some(backoff)) if answer.is_temporary() => backoff.wait(answer).await,
-            (Ok(answer), _) => return Err(answer.to_string().into()),
-            (Err(failure), Some(backoff)) => backoff.wait(failure).await,
-            (Err(failure), None) => return Err(failure),
+            Ok(answer) if answer.is_temporary() => backoff.wait(answer).await,
+            Ok(answer) => return Err(answer.to_string().into()),
+            Err(failure) => backoff.wait(failure).await,
         }
     }
     if let Ok(answer) = timeout(LAST_POLL, poll(cursor)).await

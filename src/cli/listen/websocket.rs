@@ -16,6 +16,7 @@ use super::output::{Arrival, Origin, Output};
 use crate::cli::Failure;
 use crate::cli::remote::{Answer, CONNECT_TIMEOUT, Connection, MAX_BODY, Remote};
 use crate::delivery::SequenceForm;
+use crate::transport::websocket::REPLACED;
 use crate::transport::websocket::frame::{Acknowledgement, Notification};
 
 const UNANSWERED_PINGS: u32 = 2;
@@ -156,6 +157,10 @@ impl Subscriber<'_> {
                     return Ok(());
                 }
                 Interruption::Refused(answer) if !answer.is_temporary() => {
+                    return Err(interruption.into());
+                }
+                // Coming back would evict the other listener, and so on for ever.
+                Interruption::Closed(Some(close)) if u16::from(close.code) == REPLACED => {
                     return Err(interruption.into());
                 }
                 _ => backoff.wait(interruption).await,

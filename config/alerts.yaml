@@ -1,0 +1,74 @@
+# Prometheus alert rules. They expect the scrape job to be named "notifd".
+# docs/operations.md says what to do about each.
+groups:
+  - name: notifd
+    rules:
+      - alert: NotifdDown
+        expr: up{job="notifd"} == 0 or absent(up{job="notifd"})
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: notifd cannot be scraped.
+
+      - alert: NotifdStoreFailing
+        expr: increase(notifd_commit_failures_total[5m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: The store refuses commits, so requests get 503.
+
+      - alert: NotifdStoreNearlyFull
+        expr: notifd_store_bytes / notifd_store_limit_bytes > 0.8
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The store is at {{ $value | humanizePercentage }} of limits.store_size.
+
+      - alert: NotifdCommitsSlow
+        expr: histogram_quantile(0.99, rate(notifd_commit_latency_seconds_bucket[5m])) > 0.25
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: One commit in a hundred takes over 250 ms.
+
+      # Raise the hour if subscribers have longer guard times or schedule gaps.
+      - alert: NotifdBacklogOld
+        expr: notifd_backlog_age_seconds > 3600
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A notification has waited for over an hour.
+
+      - alert: NotifdBacklogGrowing
+        expr: notifd_backlog > 10000 and deriv(notifd_backlog[10m]) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Events come in faster than they are delivered.
+
+      - alert: NotifdDeadLetters
+        expr: increase(notifd_dead_lettered_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Notifications became dead letters, by {{ $labels.cause }}.
+
+      - alert: NotifdDeadLettersLost
+        expr: increase(notifd_dead_letters_expired_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Dead letters were removed for their age or size, and cannot be replayed.
+
+      - alert: NotifdRetransmitting
+        expr: >-
+          rate(notifd_retransmitted_total[10m]) > ignoring (transport)
+          0.1 * rate(notifd_delivered_total{transport="websocket"}[10m])
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Over a tenth of WebSocket frames are sent again.
+
+      - alert: NotifdNetworkPeerDown
+        expr: notifd_network_peer_up == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: The core network's node {{ $labels.peer }} cannot be used.
