@@ -1,1 +1,8 @@
-//! southbound
+//! The daemon between T8 clients and a mock HSS and MME.
+
+mod cleanup;
+mod mock;
+mod peers;
+mod reports;
+mod requests;
+mod wire;
