@@ -270,7 +270,7 @@ async fn pn_decides_what_follows_an_outage() {
     let (mut world, dead, _) = outage("", json!({"pn": 0})).await;
     world.app.fill(BOX, 1..=3).await;
     until("the events to be discarded", async || {
-        metric(&world.daemon, "notifd_backlog_events").await == 0
+        metric(&world.daemon, "notifd_backlog").await == 0
     })
     .await;
     world.receiver = dead.revive();
