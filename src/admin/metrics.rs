@@ -119,7 +119,7 @@ impl Collector for Reading {
 }
 
 impl Reading {
-    /// The terms of `accepted = delivered + discarded + dead_lettered + backlog`.
+    /// The terms of `accepted = delivered + discarded + dead_lettered + handed_over + backlog`.
     fn outcomes(&self, out: &mut Exposition<'_>) -> fmt::Result {
         let counts = &self.counts;
         out.single(
@@ -141,6 +141,11 @@ impl Reading {
             ("dead_lettered", "cause"),
             "Accepted events that became dead letters.",
             &Burial::ALL.map(|why| (why.name(), Sample::Counter(counts.dead_lettered(why)))),
+        )?;
+        out.single(
+            "handed_over",
+            "Accepted events left to the node that took over their partition.",
+            Sample::Counter(counts.handed_over),
         )?;
         out.single(
             "backlog",
@@ -194,7 +199,7 @@ impl Reading {
         out.family(
             ("subscriptions", "api"),
             "Subscriptions.",
-            &Vec::from_iter(apis.map(|&(api, count)| (api, Sample::level(count)))),
+            &Vec::from_iter(apis.map(|(api, count)| (&**api, Sample::level(*count)))),
         )?;
         let peers = self.peers.iter();
         out.family(

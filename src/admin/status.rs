@@ -57,7 +57,7 @@ pub struct Status {
 
 #[derive(Serialize, JsonSchema)]
 struct ApiCount {
-    api: &'static str,
+    api: std::borrow::Cow<'static, str>,
     count: u64,
 }
 
@@ -78,7 +78,7 @@ pub fn is_up(peer: &PeerStatus) -> bool {
 }
 
 pub async fn summary(State(admin): State<Admin>) -> Result<Json<Status>, Problem> {
-    let counts = admin.engine.statistics().await?;
+    let counts = admin.engine.total_statistics().await?;
     let subscriptions = counts.subscriptions.iter();
     let peers = admin.network.peers().into_iter().map(|peer| Peer {
         up: is_up(&peer),
@@ -102,7 +102,10 @@ pub async fn summary(State(admin): State<Admin>) -> Result<Json<Status>, Problem
         backlog_bytes: counts.backlog_bytes,
         oldest_accepted_at: counts.oldest_accepted_at.map(Moment),
         subscriptions: subscriptions
-            .map(|&(api, count)| ApiCount { api, count })
+            .map(|(api, count)| ApiCount {
+                api: api.clone(),
+                count: *count,
+            })
             .collect(),
         sockets: counts.sockets,
         waiting_polls: counts.waiting_polls,

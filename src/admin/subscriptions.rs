@@ -95,7 +95,7 @@ struct Channel {
     last_error: Option<LastError>,
     /// What holds the next notification back.
     #[serde(skip_serializing_if = "Option::is_none")]
-    waiting_for: Option<&'static str>,
+    waiting_for: Option<std::borrow::Cow<'static, str>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     next_attempt: Option<Moment>,
 }
@@ -142,7 +142,7 @@ impl Channel {
                 at: Moment(at),
                 message,
             }),
-            waiting_for: status.waiting_for,
+            waiting_for: status.waiting_for.clone(),
             next_attempt: status.next_attempt.map(Moment),
         }
     }

@@ -1,7 +1,7 @@
 //! The three ends of an accepted event: delivered, discarded, or a dead letter.
 
 /// How a notification travels.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Transport {
     Callback,
     Websocket,

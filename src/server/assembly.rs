@@ -52,6 +52,7 @@ pub async fn assemble(
         Arc::new(store),
         formats,
         Arc::new(callbacks.clone()),
+        None,
     )
     .await?;
 
@@ -96,7 +97,10 @@ async fn start_network(
             builtin::network(engine.clone()),
             builtin::routes(settings, engine),
         ),
-        NetworkKind::S6t => return Err("S6T-PENDING".into()),
-        NetworkKind::Udm => return Err("UDM-PENDING".into()),
+        NetworkKind::S6t => (
+            diameter::start(settings, engine, last_known).await?,
+            Router::new(),
+        ),
+        NetworkKind::Udm => udm::start(settings, engine, last_known).await?,
     })
 }

@@ -33,6 +33,12 @@ pub trait Store: Send + Sync {
     /// In the order of their keys.
     async fn records(&self, namespace: &'static str) -> Result<Vec<(String, Bytes)>, StoreError>;
 
+    async fn record(
+        &self,
+        namespace: &'static str,
+        key: String,
+    ) -> Result<Option<Bytes>, StoreError>;
+
     /// In the order of their ids.
     async fn dead_letters(
         &self,

@@ -1,5 +1,7 @@
 //! The 256 partitions into which subscriptions fall, so that nodes can share them out.
 
+use serde::{Deserialize, Serialize};
+
 /// A hash that is the same in every release and on every machine: FNV-1a, with the parts kept apart.
 pub fn stable_hash(parts: &[&str]) -> u64 {
     let step = |hash: u64, byte: u8| (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3);
@@ -10,7 +12,7 @@ pub fn stable_hash(parts: &[&str]) -> u64 {
 }
 
 /// The partition of a row is the low byte of its key or position; the rest is a counter.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Partition(pub u8);
 
 impl Partition {
@@ -32,7 +34,7 @@ impl Partition {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Partitions([u64; 4]);
 
 impl Partitions {
@@ -49,7 +51,19 @@ impl Partitions {
     }
 
     pub fn union(self, other: Self) -> Self {
-        self.iter().chain(other.iter()).collect()
+        Self(std::array::from_fn(|word| self.0[word] | other.0[word]))
+    }
+
+    pub fn without(self, other: Self) -> Self {
+        Self(std::array::from_fn(|word| self.0[word] & !other.0[word]))
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.iter().map(|word| word.count_ones() as usize).sum()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
     }
 }
 

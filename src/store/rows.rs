@@ -33,6 +33,10 @@ pub struct Batch {
     pub records: Vec<RecordChange>,
     /// The numbers have been moved past all that followed the backup.
     pub restore_finished: bool,
+    /// In a shared store: the topics that each of these subscriptions is filed under from now on.
+    pub topics: Vec<(u64, Vec<u64>)>,
+    /// In a shared store: the inbox rows whose events are among the entries.
+    pub consumed: Vec<(super::Partition, u64)>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -140,7 +144,7 @@ pub struct Trim {
 }
 
 /// Dead letters that fit every member that is set.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct DeadLetterSelection {
     pub id: Option<u64>,
     pub owner: Option<String>,

@@ -43,6 +43,8 @@ pub enum Closing {
     /// The subscription has ended, and all is delivered.
     Drained,
     Silent,
+    /// Another node serves its subscription now.
+    Moved,
     Stopping,
 }
 

@@ -11,13 +11,16 @@ mod handle;
 mod link;
 mod operation;
 mod runner;
+mod sharing;
 mod view;
 
+pub use self::core::{ENTRIES_PER_TRANSACTION, GROUPS_NAMESPACE, stored_topics};
 pub use crate::delivery::ChannelStatus;
-pub use crate::store::DeadLetterSelection;
+pub use crate::store::{DeadLetterSelection, Partition};
 pub use dead_letter::DeadLetter;
 pub use definition::*;
 pub use handle::Engine;
 pub use link::*;
 pub use operation::*;
+pub use sharing::*;
 pub use view::*;

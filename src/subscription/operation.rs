@@ -4,9 +4,10 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::{Attribute, DeadLetter, Definition};
+use super::{Attribute, DeadLetter, Definition, GroupChange, Inbox, Partition, Tenure};
 use crate::delivery::Item;
 
 /// One step of a transaction. A later step sees what the earlier ones did.
@@ -47,6 +48,13 @@ pub enum Operation {
     Replay(Box<DeadLetter>),
     /// Removes the dead letter with this id.
     Purge(u64),
+    /// Refuses the transaction unless this node has owned the partition without a break. For a
+    /// caller that keeps records in memory, which must not be written once another node may have.
+    Require(Tenure),
+    /// Matches the events that another commit put in an inbox, and removes them from it.
+    Consume(Inbox),
+    /// Takes up a change to a group that another commit has already stored.
+    FollowGroup(GroupChange),
 }
 
 /// A named set of subjects.
@@ -67,7 +75,7 @@ pub struct Event {
     pub item: Item,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Audience {
     /// Every live subscription with an [`super::Interest`] that fits.
     Interested {
@@ -80,8 +88,21 @@ pub enum Audience {
     Channel { subscription: String, name: String },
 }
 
+impl Audience {
+    /// The one subscription that it names, if it names one.
+    pub(super) fn subscription(&self) -> Option<&String> {
+        match self {
+            Self::Interested { .. } => None,
+            Self::Subscription(id)
+            | Self::Channel {
+                subscription: id, ..
+            } => Some(id),
+        }
+    }
+}
+
 /// What an event does to a subscription, beside being queued.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Effect {
     /// Counts towards `max_reports`. A member that is finished or excluded is passed over.
     Report,
@@ -97,7 +118,7 @@ pub enum Effect {
 
 /// A digest of an event's id, so that every id takes the same small room.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct EventId(pub(super) [u8; 16]);
+pub struct EventId(pub [u8; 16]);
 
 impl EventId {
     /// Equal ids are duplicates only within one `scope`.
@@ -156,6 +177,10 @@ pub enum Refusal {
     StoreFailed,
     #[error("the server is shutting down")]
     Stopping,
+    /// As a response, this makes a node pass the whole request to the partition's owner. So a handler
+    /// changes nothing before its first call that can give this, and passes it on as it is.
+    #[error("the node that serves this resource cannot be reached at the moment")]
+    Elsewhere(Partition),
 }
 
 /// News of a subscription's life, sent once it is on disk.
@@ -167,7 +192,7 @@ pub enum Notice {
     Removed(Arc<Definition>, Option<Ending>),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Ending {
     /// It reached `max_reports`.
     Count,

@@ -10,7 +10,7 @@ use tokio::sync::{broadcast, mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep_until};
 
 use super::core::{Core, Job};
-use super::{Applied, Callbacks, Notice, Operation, Refusal};
+use super::{Applied, Callbacks, Notice, Operation, Ownership, Refusal};
 use crate::config::SharedSettings;
 use crate::store::{Batch, Committed, Store, StoreError};
 use crate::time::Timestamp;
@@ -40,6 +40,7 @@ pub(super) struct Runner {
     pub notices: broadcast::Sender<Notice>,
     /// Once stopping, how long answers are awaited.
     pub stop_by: Option<Instant>,
+    pub ownership: watch::Sender<Ownership>,
     /// Dropped last, which tells that the engine has stopped.
     pub ready: watch::Sender<bool>,
 }
@@ -198,6 +199,7 @@ impl Runner {
             _ => {}
         }
         self.publish_readiness();
+        self.publish_ownership();
         for (reply, applied) in commit.replies {
             answer(
                 reply,
@@ -214,6 +216,14 @@ impl Runner {
         let ready = self.core.is_ready();
         self.ready
             .send_if_modified(|known| std::mem::replace(known, ready) != ready);
+    }
+
+    /// Cheap when nothing has changed, which is nearly always.
+    pub fn publish_ownership(&self) {
+        let current = self.core.ownership();
+        if self.ownership.borrow().partitions() != current.partitions() {
+            self.ownership.send_replace(current.clone());
+        }
     }
 
     fn dispatch(&mut self) {

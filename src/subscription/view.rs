@@ -1,14 +1,17 @@
 //! What the engine shows of its state.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
 
 use super::{Definition, Ending};
 use crate::delivery::{Burial, ChannelStatus, Discard, Transport};
 use crate::time::Timestamp;
 
 /// A subscription as it is on disk, with the state of its delivery.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Snapshot {
     pub definition: Arc<Definition>,
     /// Rises with each update.
@@ -26,7 +29,7 @@ pub struct Snapshot {
 }
 
 /// A page of subscriptions, in the order of creation.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Selection {
     pub api: Option<String>,
     pub owner: Option<String>,
@@ -43,14 +46,16 @@ pub struct Selection {
 }
 
 /// Counts since the start, taken at one instant. They count events, once for each channel, so that
-/// `accepted = delivered + discarded + dead_lettered + backlog`.
-#[derive(Clone, Debug, Default)]
+/// `accepted = delivered + discarded + dead_lettered + handed_over + backlog`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Statistics {
     /// It starts at the backlog found on disk.
     pub accepted: u64,
     delivered: [u64; Transport::ALL.len()],
     discarded: [u64; Discard::ALL.len()],
     dead_lettered: [u64; Burial::ALL.len()],
+    /// Left on disk for the node that took over their partition.
+    pub handed_over: u64,
     pub backlog: u64,
     pub backlog_bytes: u64,
     pub oldest_accepted_at: Option<Timestamp>,
@@ -69,7 +74,7 @@ pub struct Statistics {
     pub commit_failures: u64,
 
     /// By the name of their API; every API is listed.
-    pub subscriptions: Vec<(&'static str, u64)>,
+    pub subscriptions: Vec<(Cow<'static, str>, u64)>,
     pub sockets: u64,
     pub waiting_polls: u64,
     pub dead_letters: u64,
@@ -96,6 +101,59 @@ impl Statistics {
         &self.delivery_latency[transport as usize]
     }
 
+    /// Adds another node's counts. The totals of the store are the same on every node, and stay.
+    pub(super) fn add(&mut self, other: &Self) {
+        let add = |own: &mut [u64], other: &[u64]| {
+            own.iter_mut()
+                .zip(other)
+                .for_each(|(own, other)| *own += other)
+        };
+        add(&mut self.delivered, &other.delivered);
+        add(&mut self.discarded, &other.discarded);
+        add(&mut self.dead_lettered, &other.dead_lettered);
+        macro_rules! sum {
+            ($($count:ident),*) => { $(self.$count += other.$count;)* };
+        }
+        sum!(
+            accepted,
+            handed_over,
+            backlog,
+            backlog_bytes,
+            events,
+            duplicate_events,
+            callback_failures
+        );
+        sum!(
+            retransmitted,
+            fallen_back,
+            stray_acks,
+            dead_letters_expired,
+            commit_failures,
+            sockets,
+            waiting_polls
+        );
+        self.oldest_accepted_at = self
+            .oldest_accepted_at
+            .into_iter()
+            .chain(other.oldest_accepted_at)
+            .min();
+        for (api, count) in &mut self.subscriptions {
+            *count += other
+                .subscriptions
+                .iter()
+                .find(|(name, _)| name == api)
+                .map_or(0, |(_, count)| *count);
+        }
+        let own = self
+            .delivery_latency
+            .iter_mut()
+            .chain([&mut self.commit_latency]);
+        for (own, other) in own.zip(other.delivery_latency.iter().chain([&other.commit_latency])) {
+            add(&mut own.buckets, &other.buckets);
+            own.sum_seconds += other.sum_seconds;
+        }
+    }
+
     pub(super) fn count_delivered(&mut self, transport: Transport, events: u64, latency: Duration) {
         self.delivered[transport as usize] += events;
         self.delivery_latency[transport as usize].observe(latency);
@@ -110,10 +168,10 @@ impl Statistics {
     }
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Histogram {
     /// Not cumulative. One for each of [`Self::BOUNDS`], and a last one for all above them.
-    pub buckets: [u64; Self::BOUNDS.len() + 1],
+    pub buckets: [u64; Histogram::BOUNDS.len() + 1],
     pub sum_seconds: f64,
 }
 

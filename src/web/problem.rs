@@ -8,7 +8,7 @@ use http::{HeaderName, HeaderValue, StatusCode};
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use crate::subscription::Refusal;
+use crate::subscription::{Partition, Refusal};
 
 /// A refusal that says why. Boxed, so that a `Result` with it stays small.
 #[derive(Clone, Debug, PartialEq, JsonSchema)]
@@ -30,6 +30,8 @@ struct Details {
     invalid_params: Vec<InvalidParam>,
     #[serde(skip)]
     headers: Vec<(HeaderName, HeaderValue)>,
+    #[serde(skip)]
+    elsewhere: Option<Partition>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, JsonSchema)]
@@ -61,6 +63,7 @@ impl Problem {
             cause: None,
             invalid_params: Vec::new(),
             headers: Vec::new(),
+            elsewhere: None,
         }))
     }
 
@@ -110,6 +113,11 @@ impl Problem {
         &self.0.detail
     }
 
+    /// The partition whose owner could serve the request that this node could not.
+    pub fn elsewhere(&self) -> Option<Partition> {
+        self.0.elsewhere
+    }
+
     pub fn params(&self) -> &[InvalidParam] {
         &self.0.invalid_params
     }
@@ -121,6 +129,12 @@ impl From<Refusal> for Problem {
             Refusal::NotFound => Self::not_found(refusal),
             Refusal::TooManySubscriptions(_) => Self::forbidden(refusal),
             Refusal::TooLarge(_) => Self::new(StatusCode::PAYLOAD_TOO_LARGE, refusal),
+            Refusal::Elsewhere(partition) => {
+                let mut problem = Self::from(Refusal::StoreFailed);
+                problem.0.detail = refusal.to_string();
+                problem.0.elsewhere = Some(partition);
+                problem
+            }
             // 409 is not among the codes of the 3GPP APIs, and trying again is the cure.
             Refusal::Conflict | Refusal::StoreFull | Refusal::StoreFailed | Refusal::Stopping => {
                 Self::new(StatusCode::SERVICE_UNAVAILABLE, refusal)

@@ -149,7 +149,7 @@ pub struct Load {
     pub cached_bytes: u64,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ChannelStatus {
     pub route: Transport,
     pub socket_connected: bool,
@@ -165,6 +165,6 @@ pub struct ChannelStatus {
     pub failures: u32,
     pub last_error: Option<(Timestamp, String)>,
     /// What the next notification waits for, and until when if that is known.
-    pub waiting_for: Option<&'static str>,
+    pub waiting_for: Option<std::borrow::Cow<'static, str>>,
     pub next_attempt: Option<Timestamp>,
 }

@@ -397,7 +397,7 @@ impl Channel {
                 .count() as u64,
             failures: self.failures,
             last_error: self.last_error.clone(),
-            waiting_for: self.blocked.map(|block| block.reason),
+            waiting_for: self.blocked.map(|block| block.reason.into()),
             next_attempt: self
                 .blocked
                 .map(|block| block.until)

@@ -91,6 +91,17 @@ impl Store for SqliteStore {
         .await
     }
 
+    async fn record(
+        &self,
+        namespace: &'static str,
+        key: String,
+    ) -> Result<Option<Bytes>, StoreError> {
+        blocking(&self.reader, move |connection| {
+            read::record(connection, namespace, &key)
+        })
+        .await
+    }
+
     async fn dead_letters(
         &self,
         selection: DeadLetterSelection,

@@ -120,6 +120,14 @@ pub(super) fn records(connection: &Connection, namespace: &str) -> Result<Vec<(S
         .collect()
 }
 
+pub(super) fn record(connection: &Connection, namespace: &str, key: &str) -> Result<Option<Bytes>> {
+    let mut statement =
+        connection.prepare_cached("SELECT value FROM records WHERE namespace = ? AND key = ?")?;
+    statement
+        .query_row([namespace, key], |row| bytes(row, 0))
+        .optional()
+}
+
 pub(super) fn dead_letters(
     connection: &Connection,
     selection: &DeadLetterSelection,

@@ -3,9 +3,10 @@
 
 use std::time::Duration;
 
+use super::handover::shared_topics;
 use super::state::Removal;
 use super::{Core, Key, to_json};
-use crate::store::{Batch, TallyRow};
+use crate::store::{Batch, Partition, TallyRow};
 use crate::time::Timestamp;
 
 /// How far the numbers of a restored backup move on: more than a channel sends between two backups,
@@ -18,7 +19,7 @@ impl Core {
         if let Some(retry_at) = self.failing {
             return retry_at;
         }
-        if self.restored || !self.due.is_empty() {
+        if self.restored || !self.due.is_empty() || !self.uncounted.is_empty() {
             return Timestamp::default();
         }
         self.driver.progress.due_at().min(self.trim_due_at())
@@ -50,10 +51,19 @@ impl Core {
         if self.restored {
             self.stage_restore();
         }
-        for key in std::mem::take(&mut self.due) {
+        let owned = self.owned.partitions();
+        let is_served = |key: &Key| owned.contains(Partition::of_key(*key));
+        for key in std::mem::take(&mut self.due).into_iter().filter(is_served) {
             self.stage_due(key);
         }
-        for (channel, positions) in &self.driver.progress.renumber {
+        for key in std::mem::take(&mut self.uncounted)
+            .into_iter()
+            .filter(is_served)
+        {
+            self.recount(key);
+        }
+        self.staging.renumber_requests = std::mem::take(&mut self.driver.progress.renumber);
+        for (channel, positions) in &self.staging.renumber_requests {
             let key = channel.subscription;
             let Some(subscription) = self.registry.subscriptions.get_mut(&key) else {
                 continue;
@@ -71,7 +81,6 @@ impl Core {
                     .push((*channel, positions[0], number));
             }
         }
-        self.staging.renumber_requests = self.driver.progress.renumber.len();
     }
 
     fn stage_restore(&mut self) {
@@ -97,7 +106,7 @@ impl Core {
         let staged = subscription.stage(key, &mut self.staging.keys);
         if drained {
             staged.removal = Some(Removal::Drained);
-        } else if let Some(ending) = staged.state.ending(now) {
+        } else if let Some(ending) = staged.state.ending(now.min(self.caught_up)) {
             staged.state.end(ending);
         }
         for channel in &mut staged.state.ledger.channels {
@@ -128,6 +137,12 @@ impl Core {
                 batch
                     .definitions
                     .push((*key, to_json(&staged.state.definition)));
+            }
+            if self.shared
+                && (staged.redefined
+                    || staged.state.ledger.ended != subscription.current.ledger.ended)
+            {
+                batch.topics.push((*key, shared_topics(&staged.state)));
             }
             batch.ledgers.push((*key, subscription.save(&staged.state)));
             batch

@@ -43,35 +43,20 @@ impl Groups {
             .flat_map(|hash| self.memberships.find(hash))
     }
 
-    pub fn load(&mut self, name: String, value: &[u8]) -> Result<(), StoreError> {
-        let members = serde_json::from_slice(value)
-            .map_err(|error| StoreError::Damaged(format!("group {name:?}: {error}")))?;
-        let group = Arc::new(Group {
-            name: name.clone(),
-            members,
-        });
+    pub fn load(&mut self, group: Group) {
         self.memberships
-            .insert(member_hashes(&group.members), group_topic(&name));
-        self.committed.insert(name, group);
-        Ok(())
+            .insert(member_hashes(&group.members), group_topic(&group.name));
+        self.committed.insert(group.name.clone(), Arc::new(group));
     }
 
-    pub fn stage(&mut self, name: String, group: Option<Arc<Group>>) -> RecordChange {
+    pub fn stage(&mut self, name: String, group: Option<Arc<Group>>) {
         if let Some(Some(replaced)) = self.staged.remove(&name) {
             self.retire(&replaced);
         }
-        let members = group.as_ref().map(|group| &group.members);
-        self.memberships.insert(
-            member_hashes(members.into_iter().flatten()),
-            group_topic(&name),
-        );
-        let value = members.map(|members| Bytes::from(super::to_json(members)));
-        self.staged.insert(name.clone(), group);
-        RecordChange {
-            namespace: GROUPS_NAMESPACE,
-            key: name,
-            value,
-        }
+        let members = group.iter().flat_map(|group| &group.members);
+        self.memberships
+            .insert(member_hashes(members), group_topic(&name));
+        self.staged.insert(name, group);
     }
 
     pub fn settle(&mut self, committed: bool) {
@@ -96,5 +81,23 @@ impl Groups {
             .filter(|member| !kept.is_some_and(|kept| kept.members.contains(*member)));
         self.memberships
             .remove(member_hashes(gone), group_topic(&dropped.name));
+    }
+}
+
+impl Group {
+    /// The change that stores this group under its name, or removes that name.
+    pub fn record(name: String, group: Option<&Self>) -> RecordChange {
+        let value = group.map(|group| Bytes::from(super::to_json(&group.members)));
+        RecordChange {
+            namespace: GROUPS_NAMESPACE,
+            key: name,
+            value,
+        }
+    }
+
+    pub fn from_record(name: String, value: &[u8]) -> Result<Self, StoreError> {
+        let members = serde_json::from_slice(value)
+            .map_err(|error| StoreError::Damaged(format!("group {name:?}: {error}")))?;
+        Ok(Self { name, members })
     }
 }

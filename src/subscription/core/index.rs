@@ -41,6 +41,10 @@ pub(super) fn subject_topic(kind: &str, subject: &str) -> u64 {
     stable_hash(&["subject", kind, subject])
 }
 
+pub(super) fn id_topic(id: &str) -> u64 {
+    stable_hash(&["id", id])
+}
+
 pub(super) fn kind_topic(kind: &str) -> u64 {
     stable_hash(&["kind", kind])
 }

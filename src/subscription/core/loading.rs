@@ -9,13 +9,15 @@ use super::state::{Live, SavedLedger, State, Subscription};
 use super::{Core, Key};
 use crate::delivery::Channel;
 use crate::store::{EntryRow, Partition, Partitions, Row, StoreError};
-use crate::subscription::{ChannelKey, Definition};
+use crate::subscription::{ChannelKey, Definition, Group};
+use crate::time::Timestamp;
 
 impl Core {
     pub fn load_groups(&mut self, records: Vec<(String, Bytes)>) -> Result<(), StoreError> {
-        records
-            .into_iter()
-            .try_for_each(|(name, value)| self.groups.load(name, &value))
+        for (name, value) in records {
+            self.groups.load(Group::from_record(name, &value)?);
+        }
+        Ok(())
     }
 
     pub fn load(&mut self, row: Row) -> Result<(), StoreError> {
@@ -117,11 +119,17 @@ impl Core {
 
     /// These partitions are loaded whole: their channels start, and their requests are served.
     pub fn finish_loading(&mut self, partitions: Partitions) {
-        self.owned = self.owned.union(partitions);
+        self.owned.gain(partitions);
+        if self.shared {
+            self.caught_up = Timestamp::default();
+        }
         let now = self.driver.now;
         for (key, subscription) in &mut self.registry.subscriptions {
             if !partitions.contains(Partition::of_key(*key)) {
                 continue;
+            }
+            if self.shared && subscription.current.definition.members.is_some() {
+                self.uncounted.insert(*key);
             }
             for live in subscription.channels.iter_mut().flatten() {
                 live.channel.handle_start(now);

@@ -14,6 +14,7 @@ use crate::store::{EntryRow, Partition};
 use crate::subscription::{
     Attribute, Audience, Census, Definition, Effect, Ending, Event, Published, Scope,
 };
+use crate::time::Timestamp;
 
 /// The members that an event is about, each with its tally before and after.
 type TallyChanges = SmallVec<[(Arc<str>, Tally, Tally); 1]>;
@@ -25,6 +26,16 @@ impl Core {
             self.staging.duplicate_events += 1;
             return Published::Duplicate;
         }
+        Published::Matched(self.stage_matches(event, None, self.driver.now))
+    }
+
+    /// Stages an event for the subscriptions of one partition, or of all, and says how many took it.
+    pub(super) fn stage_matches(
+        &mut self,
+        event: &Event,
+        only: Option<Partition>,
+        accepted_at: Timestamp,
+    ) -> u32 {
         let mut keys: SmallVec<[Key; 4]> = SmallVec::new();
         match &event.audience {
             Audience::Interested { kind, .. } => {
@@ -40,19 +51,18 @@ impl Core {
                 keys.extend(self.registry.find_upcoming(id).map(|(key, _)| key));
             }
         }
-        let matched = keys
-            .into_iter()
-            .filter(|key| self.stage_match(*key, event).is_some())
-            .count();
-        Published::Matched(matched as u32)
+        keys.retain(|key| only.is_none_or(|partition| partition == Partition::of_key(*key)));
+        keys.into_iter()
+            .filter(|key| self.stage_match(*key, event, accepted_at).is_some())
+            .count() as u32
     }
 
     /// `None` if the subscription does not take the event after all.
-    fn stage_match(&mut self, key: Key, event: &Event) -> Option<()> {
+    fn stage_match(&mut self, key: Key, event: &Event, accepted_at: Timestamp) -> Option<()> {
         let subscription = self.registry.subscriptions.get(&key)?;
         let state = subscription
             .upcoming()
-            .filter(|state| state.ending(self.driver.now).is_none())?;
+            .filter(|state| state.ending(accepted_at).is_none())?;
         let definition = &state.definition;
         let channel = match &event.audience {
             Audience::Interested { kind, attributes } => {
@@ -176,7 +186,7 @@ impl State {
 }
 
 /// The topics under which a subscription that wants this event is filed.
-fn event_topics<'a>(
+pub(super) fn event_topics<'a>(
     kind: &'a str,
     subjects: &'a [String],
     groups: &'a Groups,

@@ -13,6 +13,7 @@ mod accounts;
 mod commit;
 mod driver;
 mod groups;
+mod handover;
 mod index;
 mod loading;
 mod matching;
@@ -36,10 +37,12 @@ use foldhash::HashSet;
 
 pub use driver::{CallTicket, Job};
 pub use groups::GROUPS_NAMESPACE;
+pub use handover::stored_topics;
+pub use staging::ENTRIES_PER_TRANSACTION;
 
-use super::{Format, Notice};
+use super::{Format, Notice, Ownership};
 use crate::config::Settings;
-use crate::store::Partitions;
+
 use crate::time::Timestamp;
 
 /// A subscription's key in the store. It is never used again while any row refers to it.
@@ -52,7 +55,14 @@ pub struct Core {
     driver: driver::Driver,
     staging: staging::Staging,
     /// The partitions that are loaded whole, and so are served.
-    owned: Partitions,
+    owned: Ownership,
+    /// Other nodes use the store too.
+    shared: bool,
+    /// No inbox holds an event from before this time, so an earlier expiry can be committed.
+    caught_up: Timestamp,
+    unloads: u64,
+    /// Group subscriptions whose groups may have changed while another node, or none, owned them.
+    uncounted: HashSet<Key>,
     timers: BTreeSet<(Timestamp, Key)>,
     /// Subscriptions whose channels must be advanced.
     touched: Vec<Key>,
@@ -73,7 +83,11 @@ impl Core {
             seen: seen::SeenIds::default(),
             driver: driver::Driver::new(settings, formats, now),
             staging: staging::Staging::default(),
-            owned: Partitions::default(),
+            owned: Ownership::default(),
+            shared: false,
+            caught_up: Timestamp::NEVER,
+            unloads: 0,
+            uncounted: HashSet::default(),
             timers: BTreeSet::new(),
             touched: Vec::new(),
             due: HashSet::default(),

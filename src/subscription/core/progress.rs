@@ -6,7 +6,7 @@ use foldhash::HashSet;
 
 use super::Key;
 use crate::delivery::Positions;
-use crate::store::{Batch, DeadLetterRow, Trim};
+use crate::store::{Batch, DeadLetterRow, Partition, Partitions, Trim};
 use crate::subscription::ChannelKey;
 use crate::time::Timestamp;
 
@@ -108,6 +108,18 @@ impl Progress {
             owners: self.untrimmed.drain().collect(),
             max_bytes,
         }
+    }
+
+    /// Drops all that concerns these partitions.
+    pub fn forget(&mut self, partitions: Partitions) {
+        let stays = |key: &u64| !partitions.contains(Partition::of_key(*key));
+        self.finished.retain(stays);
+        self.orphans.retain(stays);
+        self.unsaved.retain(stays);
+        self.renumber
+            .retain(|(channel, _)| stays(&channel.subscription));
+        self.dead_letters
+            .retain(|row| !partitions.contains(Partition::of_id(&row.subscription)));
     }
 
     /// Takes back what a failed commit was to write.

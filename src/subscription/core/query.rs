@@ -13,9 +13,7 @@ const LOOKS_PER_SLICE: usize = 2048;
 
 impl Core {
     pub(super) fn find(&self, id: &str) -> Result<Option<(Key, &Subscription)>, Refusal> {
-        if !self.owned.contains(Partition::of_id(id)) {
-            return Err(Refusal::StoreFailed);
-        }
+        self.owned.tenure(Partition::of_id(id))?;
         Ok(self.registry.find(id))
     }
 
@@ -48,7 +46,11 @@ impl Core {
             if selection.limit.is_some_and(|limit| found.len() >= limit) {
                 break;
             }
-            let subscription = self.registry.subscriptions.get(key);
+            let subscription = self
+                .registry
+                .subscriptions
+                .get(key)
+                .filter(|_| self.owned.contains(Partition::of_key(*key)));
             if let Some(subscription) =
                 subscription.filter(|subscription| self.selects(selection, subscription))
             {
@@ -118,7 +120,7 @@ impl Core {
         let formats = self.driver.formats.iter().enumerate();
         let count = |index: usize| self.registry.counts.get(&index).copied().unwrap_or(0);
         statistics.subscriptions = formats
-            .map(|(index, format)| (format.name(), count(index)))
+            .map(|(index, format)| (format.name().into(), count(index)))
             .collect();
         statistics
     }

@@ -10,7 +10,7 @@ use super::staging::Staging;
 use super::state::{Removal, Staged, State, Subscription};
 use super::{Core, Key};
 use crate::delivery::Discard;
-use crate::store::{Batch, Committed};
+use crate::store::{Batch, Committed, Partitions};
 use crate::subscription::{ChannelKey, Closing, Notice};
 
 const COMMIT_RETRY: Duration = Duration::from_millis(500);
@@ -29,10 +29,7 @@ impl Core {
         statistics
             .commit_latency
             .observe(self.driver.now.since(staging.started_at));
-        self.driver
-            .progress
-            .renumber
-            .drain(..staging.renumber_requests);
+
         for key in staging.keys {
             self.settle(key, batch);
         }
@@ -47,6 +44,11 @@ impl Core {
         self.failing = Some(self.driver.now + COMMIT_RETRY);
         self.driver.statistics.commit_failures += 1;
         self.roll_back(batch);
+        if self.shared {
+            // The commit may have been made after all, or refused because another node has taken
+            // over. Either way only the store knows what the partitions hold now.
+            self.unload(Partitions::ALL);
+        }
     }
 
     /// Drops all that has been staged since [`Self::begin_commit`].
@@ -68,7 +70,12 @@ impl Core {
     }
 
     fn roll_back(&mut self, batch: &Batch) {
-        for key in self.take_staging(batch, false).keys {
+        let staging = self.take_staging(batch, false);
+        self.driver
+            .progress
+            .renumber
+            .extend(staging.renumber_requests);
+        for key in staging.keys {
             let Some(subscription) = self.registry.subscriptions.get_mut(&key) else {
                 continue;
             };

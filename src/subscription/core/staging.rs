@@ -8,7 +8,7 @@ use super::members::headcount;
 use super::registry::live_topics;
 use super::state::{ChannelLedger, Ledger, Removal, Staged, State, Subscription};
 use super::{Core, Key};
-use crate::delivery::{Item, PendingTest};
+use crate::delivery::{Item, PendingTest, Positions};
 use crate::store::{Batch, Partition, RecordChange};
 use crate::subscription::{
     Applied, ChannelKey, DeadLetter, Definition, Ending, Group, Operation, Refusal,
@@ -19,7 +19,7 @@ use crate::time::Timestamp;
 const ENTRIES_PER_COMMIT: usize = 16_384;
 
 /// Bounds the memory that one request takes, however many subscriptions each of its events matches.
-const ENTRIES_PER_TRANSACTION: usize = 2_000_000;
+pub const ENTRIES_PER_TRANSACTION: usize = 2_000_000;
 
 /// The commit that is being gathered, or is under way.
 #[derive(Default)]
@@ -32,8 +32,8 @@ pub(super) struct Staging {
     pub duplicate_events: u64,
     /// A channel, the first position of one of its notifications, and its new number.
     pub renumbered: Vec<(ChannelKey, u64, u64)>,
-    /// How many of the channels' requests for a new number this commit serves.
-    pub renumber_requests: usize,
+    /// The channels' requests for a new number that this commit serves.
+    pub renumber_requests: Vec<(ChannelKey, Positions)>,
     pub started_at: Timestamp,
     /// The counter of the last position given out. It is not taken back when a commit fails.
     pub last_position: u64,
@@ -74,8 +74,10 @@ impl Core {
         let limit = self.staging.batch.entries.len() + ENTRIES_PER_TRANSACTION;
         let mut applied = Applied::default();
         for operation in operations {
+            // An inbox was measured when it was filled, and can no longer be refused.
+            let accepted = matches!(operation, Operation::Consume(_));
             self.stage_operation(operation, &mut applied);
-            if self.staging.batch.entries.len() > limit {
+            if self.staging.batch.entries.len() > limit && !accepted {
                 return Err(Refusal::TooLarge(ENTRIES_PER_TRANSACTION));
             }
         }
@@ -89,6 +91,10 @@ impl Core {
         let mut revisions: HashMap<&str, Option<u64>> = HashMap::default();
         let (mut created, mut grows, mut shrinks) = (0, false, false);
         for operation in operations {
+            let tenure = operation
+                .partition()
+                .map(|partition| self.owned.tenure(partition))
+                .transpose()?;
             let revision_of = |id: &str| match revisions.get(id) {
                 Some(revision) => *revision,
                 None => self
@@ -98,9 +104,7 @@ impl Core {
             };
             match operation {
                 Operation::Create(definition) | Operation::Send(definition, _) => {
-                    if revision_of(&definition.id).is_some()
-                        || !self.owned.contains(Partition::of_id(&definition.id))
-                    {
+                    if revision_of(&definition.id).is_some() {
                         return Err(Refusal::Conflict);
                     }
                     self.driver
@@ -135,6 +139,9 @@ impl Core {
                     shrinks = true;
                 }
                 Operation::DeleteRecord { .. } => shrinks = true,
+                Operation::Require(required) if tenure != Some(*required) => {
+                    return Err(Refusal::Conflict);
+                }
                 Operation::Publish(_) | Operation::PutGroup(_) => grows = true,
                 _ => {}
             }
@@ -189,6 +196,9 @@ impl Core {
                     value: None,
                 });
             }
+            Operation::Require(_) => {}
+            Operation::Consume(inbox) => self.stage_inbox(&inbox),
+            Operation::FollowGroup((name, group)) => self.follow_group(name, group),
             Operation::Replay(letter) => self.stage_replay(*letter),
             Operation::Purge(id) => self.staging.batch.removed_dead_letters.push(id),
         }
@@ -247,7 +257,7 @@ impl Core {
 
     /// Counts a group's members anew, and ends a subscription that has nothing left to wait for.
     /// A group that is merely empty for now does not end one.
-    fn recount(&mut self, key: Key) {
+    pub(super) fn recount(&mut self, key: Key) {
         let Some(subscription) = self.registry.subscriptions.get_mut(&key) else {
             return;
         };
@@ -328,13 +338,22 @@ impl Core {
     }
 
     fn stage_group(&mut self, name: String, group: Option<Arc<Group>>) {
-        let followers: Vec<Key> = self
+        self.staging
+            .batch
+            .records
+            .push(Group::record(name.clone(), group.as_deref()));
+        self.follow_group(name, group);
+    }
+
+    fn follow_group(&mut self, name: String, group: Option<Arc<Group>>) {
+        let followers = self
             .registry
             .by_topic
-            .find(super::index::group_topic(&name))
+            .find(super::index::group_topic(&name));
+        let followers: Vec<Key> = followers
+            .filter(|key| self.owned.contains(Partition::of_key(*key)))
             .collect();
-        let change = self.groups.stage(name, group);
-        self.staging.batch.records.push(change);
+        self.groups.stage(name, group);
         for key in followers {
             self.recount(key);
         }

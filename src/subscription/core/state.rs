@@ -1,6 +1,7 @@
 //! One subscription in memory.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
@@ -11,6 +12,8 @@ use super::members::Tally;
 use crate::delivery::{Channel, Memory, Numbering, PendingTest, Policy};
 use crate::subscription::{ChannelDefinition, Definition, Ending, Outbox, PollAnswer};
 use crate::time::Timestamp;
+
+const EXPIRY_LOOK: Duration = Duration::from_millis(100);
 
 pub(super) struct Subscription {
     /// As it is on disk; before its first commit, as it is being created.
@@ -125,11 +128,20 @@ impl State {
     }
 
     /// The next time at which it expires or one of its batches is due.
-    pub fn next_due(&self) -> Timestamp {
+    ///
+    /// An expiry later than `caught_up` may still have events on their way, and is looked at again.
+    pub fn next_due(&self, caught_up: Timestamp, now: Timestamp) -> Timestamp {
         let expiry = self
             .definition
             .expires_at
             .filter(|_| self.ledger.ended.is_none());
+        let expiry = expiry.map(|at| {
+            if at <= caught_up {
+                at
+            } else {
+                at.max(now + EXPIRY_LOOK)
+            }
+        });
         let batches = self
             .ledger
             .channels

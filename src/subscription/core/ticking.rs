@@ -190,7 +190,7 @@ impl Core {
             slot.take_if(|live| live.waiting_for_host.is_none() && live.channel.is_dormant(form));
         }
 
-        let due_at = subscription.current.next_due();
+        let due_at = subscription.current.next_due(self.caught_up, driver.now);
         if due_at <= driver.now || subscription.is_drained() {
             self.due.insert(key);
         } else {

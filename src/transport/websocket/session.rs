@@ -66,6 +66,7 @@ pub(super) async fn run(socket: WebSocket, attachment: Attachment, settings: Sha
             Closing::Deleted => close(close_code::NORMAL, "the subscription was deleted"),
             Closing::Drained => close(close_code::NORMAL, "the subscription has ended"),
             Closing::Silent => close(close_code::POLICY, "notifications were not acknowledged"),
+            Closing::Moved => close(close_code::RESTART, "the subscription has moved to another node; connect again"),
             Closing::Stopping => close(close_code::AWAY, "this server is stopping; connect again"),
         },
         farewell = read(&mut stream, &attachment, &settings) => farewell,

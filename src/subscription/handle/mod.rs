@@ -1,16 +1,18 @@
 //! The way in to the engine.
 
+mod partitions;
+
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::sync::{Mutex, broadcast, mpsc, oneshot, watch};
 
-use super::core::{Core, GROUPS_NAMESPACE};
+use super::core::Core;
 use super::runner::{Runner, Signal, Transaction, report};
 use super::*;
 use crate::config::SharedSettings;
-use crate::store::{Partition, Partitions, Store, StoreError};
+use crate::store::{Partitions, Store, StoreError};
 use crate::time::Timestamp;
 
 /// When these are full, senders wait: that is how a slow disk slows the producers.
@@ -31,6 +33,8 @@ struct Shared {
     store: Weak<dyn Store>,
     notices: broadcast::Sender<Notice>,
     ready: watch::Receiver<bool>,
+    ownership: watch::Receiver<Ownership>,
+    cluster: Option<Arc<dyn Cluster>>,
     /// Held from reading dead letters to removing them, so that none is replayed twice.
     dead_letter_work: Mutex<()>,
 }
@@ -50,37 +54,47 @@ fn unreadable(error: StoreError) -> Refusal {
     Refusal::StoreFailed
 }
 
+async fn load_whole(core: &mut Core, store: &dyn Store) -> Result<(), StoreError> {
+    core.load_groups(store.records(GROUPS_NAMESPACE).await?)?;
+    let (sink, mut chunks) = mpsc::channel::<Vec<_>>(4);
+    let build = async {
+        while let Some(chunk) = chunks.recv().await {
+            chunk.into_iter().try_for_each(|row| core.load(row))?;
+        }
+        Ok(())
+    };
+    tokio::try_join!(store.load(Partitions::ALL, sink), build)?;
+    core.handle_time(Timestamp::now());
+    core.finish_loading(Partitions::ALL);
+    // Shows that the store can be written, and how large it is, before any request is taken.
+    core.begin_commit();
+    let batch = Arc::new(core.seal_commit());
+    match store.commit(Arc::clone(&batch)).await {
+        Ok(committed) => core.handle_committed(&batch, committed),
+        Err(error) => {
+            tracing::error!(%error, "the store cannot be written; requests are refused until it can");
+            core.handle_commit_failed(&batch);
+        }
+    }
+    Ok(())
+}
+
 impl Engine {
-    /// Loads the store, and starts to deliver what it holds.
+    /// Loads the store, and starts to deliver what it holds. In a cluster it starts with no
+    /// partitions, and is given them with [`Self::adopt`].
     pub async fn start(
         settings: SharedSettings,
         store: Arc<dyn Store>,
         formats: Vec<Arc<dyn Format>>,
         callbacks: Arc<dyn Callbacks>,
+        cluster: Option<Arc<dyn Cluster>>,
     ) -> Result<Self, StoreError> {
         let mut core = Core::new(settings.load_full(), formats, Timestamp::now());
-        core.load_groups(store.records(GROUPS_NAMESPACE).await?)?;
-        let (sink, mut chunks) = mpsc::channel::<Vec<_>>(4);
-        let build = async {
-            while let Some(chunk) = chunks.recv().await {
-                chunk.into_iter().try_for_each(|row| core.load(row))?;
-            }
-            Ok(())
-        };
-        tokio::try_join!(store.load(Partitions::ALL, sink), build)?;
-        core.handle_time(Timestamp::now());
-        core.finish_loading(Partitions::ALL);
-        // Shows that the store can be written, and how large it is, before any request is taken.
-        core.begin_commit();
-        let batch = Arc::new(core.seal_commit());
-        match store.commit(Arc::clone(&batch)).await {
-            Ok(committed) => core.handle_committed(&batch, committed),
-            Err(error) => {
-                tracing::error!(%error, "the store cannot be written; requests are refused until it can");
-                core.handle_commit_failed(&batch);
-            }
+        match cluster {
+            Some(_) => core.share_store(),
+            None => load_whole(&mut core, &*store).await?,
         }
-
+        let (ownership, owned) = watch::channel(core.ownership().clone());
         let (transactions, waiting_transactions) = mpsc::channel(WAITING_TRANSACTIONS);
         let (signals, waiting_signals) = mpsc::channel(WAITING_SIGNALS);
         let (ready, readiness) = watch::channel(core.is_ready());
@@ -90,6 +104,8 @@ impl Engine {
             store: Arc::downgrade(&store),
             notices: broadcast::Sender::new(WAITING_NOTICES),
             ready: readiness,
+            ownership: owned,
+            cluster,
             dead_letter_work: Mutex::new(()),
         };
         let (signals, notices) = (shared.signals.downgrade(), shared.notices.clone());
@@ -101,20 +117,42 @@ impl Engine {
             signals,
             notices,
             stop_by: None,
+            ownership,
             ready,
         };
         tokio::spawn(runner.run(waiting_signals, waiting_transactions));
         Ok(Self(Arc::new(shared)))
     }
 
-    /// An id for a new subscription.
+    /// An id for a new subscription, in a partition that this node owns if it owns any.
     pub fn new_id(&self) -> String {
-        id_in(Partitions::ALL)
+        let owned = self.0.ownership.borrow().partitions();
+        id_in(if owned.is_empty() {
+            Partitions::ALL
+        } else {
+            owned
+        })
+    }
+
+    pub fn new_id_in(&self, partition: Partition) -> String {
+        id_in([partition].into_iter().collect())
     }
 
     /// Commits all of the operations or none. Once this returns `Ok`, they are on disk.
     /// Dropping the future does not undo a transaction that was already handed over.
+    ///
+    /// In a cluster, any node commits a transaction of only events, groups, records and purges; its
+    /// events reach their subscriptions a moment later. Any other must be for this node's partitions.
     pub async fn apply(&self, operations: Vec<Operation>) -> Result<Applied, Refusal> {
+        match self.cluster() {
+            Some(cluster) if !operations.iter().any(Operation::needs_owner) => {
+                cluster.share(operations).await
+            }
+            _ => self.apply_here(operations).await,
+        }
+    }
+
+    async fn apply_here(&self, operations: Vec<Operation>) -> Result<Applied, Refusal> {
         let (reply, answer) = oneshot::channel();
         let sent = self
             .0
@@ -145,7 +183,20 @@ impl Engine {
         self.ask(move |core| core.get(&id)).await?
     }
 
-    pub async fn list(&self, mut selection: Selection) -> Result<Vec<Snapshot>, Refusal> {
+    pub async fn list(&self, selection: Selection) -> Result<Vec<Snapshot>, Refusal> {
+        let Some(cluster) = self.cluster() else {
+            return self.list_here(selection).await;
+        };
+        let limit = selection.limit.unwrap_or(usize::MAX);
+        let mut found = cluster.list(self, selection).await?;
+        found.sort_unstable_by_key(|snapshot| snapshot.cursor);
+        found.dedup_by_key(|snapshot| snapshot.cursor);
+        found.truncate(limit);
+        Ok(found)
+    }
+
+    /// Among this node's partitions.
+    pub async fn list_here(&self, mut selection: Selection) -> Result<Vec<Snapshot>, Refusal> {
         let mut found = Vec::new();
         loop {
             let asked = selection.clone();
@@ -160,6 +211,9 @@ impl Engine {
     }
 
     pub async fn group(&self, name: &str) -> Result<Option<Arc<Group>>, Refusal> {
+        if let Some(cluster) = self.cluster() {
+            cluster.follow_groups(self).await?;
+        }
         let name = name.to_owned();
         self.ask(move |core| core.group(&name)).await
     }
@@ -167,6 +221,17 @@ impl Engine {
     /// Every record of a namespace, read from the store, in the order of their keys.
     pub async fn records(&self, namespace: &'static str) -> Result<Vec<(String, Bytes)>, Refusal> {
         self.store()?.records(namespace).await.map_err(unreadable)
+    }
+
+    pub async fn record(
+        &self,
+        namespace: &'static str,
+        key: String,
+    ) -> Result<Option<Bytes>, Refusal> {
+        self.store()?
+            .record(namespace, key)
+            .await
+            .map_err(unreadable)
     }
 
     /// A listener that lags, or was not running, misses notices: compare with `get` then.
@@ -180,6 +245,20 @@ impl Engine {
         self.ask(move |core| core.retry_now(&id)).await?
     }
 
+    /// Summed over the nodes that answer.
+    pub async fn total_statistics(&self) -> Result<Statistics, Refusal> {
+        let mut total = self.statistics().await?;
+        if let Some(cluster) = self.cluster() {
+            cluster
+                .statistics()
+                .await
+                .iter()
+                .for_each(|other| total.add(other));
+        }
+        Ok(total)
+    }
+
+    /// Of this node.
     pub async fn statistics(&self) -> Result<Statistics, Refusal> {
         self.ask(|core| core.statistics()).await
     }
@@ -203,18 +282,32 @@ impl Engine {
     /// Queues the selected dead letters again and removes them, and says how many they were.
     /// One whose channel is gone goes by the route that it remembers.
     pub async fn replay(&self, selection: DeadLetterSelection) -> Result<u64, Refusal> {
-        self.work_through(selection, |letter| Operation::Replay(Box::new(letter)))
-            .await
+        match self.cluster() {
+            Some(cluster) => cluster.replay(self, selection).await,
+            None => self.replay_here(selection).await,
+        }
+    }
+
+    /// Of this node's partitions.
+    pub async fn replay_here(&self, selection: DeadLetterSelection) -> Result<u64, Refusal> {
+        let owned = self.0.ownership.borrow().partitions();
+        self.work_through(selection, owned, |letter| {
+            Operation::Replay(Box::new(letter))
+        })
+        .await
     }
 
     pub async fn purge(&self, selection: DeadLetterSelection) -> Result<u64, Refusal> {
-        self.work_through(selection, |letter| Operation::Purge(letter.id))
-            .await
+        self.work_through(selection, Partitions::ALL, |letter| {
+            Operation::Purge(letter.id)
+        })
+        .await
     }
 
     async fn work_through(
         &self,
         mut selection: DeadLetterSelection,
+        partitions: Partitions,
         operation: fn(DeadLetter) -> Operation,
     ) -> Result<u64, Refusal> {
         let _alone = self.0.dead_letter_work.lock().await;
@@ -230,6 +323,7 @@ impl Engine {
                 return Ok(done);
             };
             selection.after = Some(last.id);
+            letters.retain(|letter| partitions.contains(Partition::of_id(&letter.route.id)));
             left -= letters.len();
             done += letters.len() as u64;
             self.apply(letters.into_iter().map(operation).collect())
@@ -295,7 +389,9 @@ impl Engine {
 
     /// False while commits fail, and once the engine is stopping.
     pub fn is_ready(&self) -> bool {
-        self.0.ready.has_changed().is_ok() && *self.0.ready.borrow()
+        self.0.ready.has_changed().is_ok()
+            && *self.0.ready.borrow()
+            && self.cluster().is_none_or(|cluster| cluster.is_member())
     }
 
     /// Starts no more attempts, waits for `deadline` at most for the answers to those under way,
@@ -308,6 +404,9 @@ impl Engine {
         });
         if self.0.signals.send(begin).await.is_ok() {
             self.stopped().await;
+        }
+        if let Some(cluster) = self.cluster() {
+            cluster.leave().await;
         }
     }
 
