@@ -1,5 +1,7 @@
 //! Reads the settings: the defaults, then the file, then the environment.
 
+#[cfg(test)]
+mod default_file_tests;
 mod environment;
 mod explain;
 mod file;
