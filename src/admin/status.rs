@@ -28,7 +28,7 @@ pub async fn ready(State(admin): State<Admin>) -> Result<&'static str, Problem> 
     ))
 }
 
-/// Counts since the start: `accepted = delivered + discarded + deadLettered + backlog`.
+/// Counts since the start: `accepted = delivered + discarded + deadLettered + handedOver + backlog`.
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Status {
@@ -41,6 +41,8 @@ pub struct Status {
     delivered: u64,
     discarded: u64,
     dead_lettered: u64,
+    /// Left to another node of the cluster, which counts them as accepted anew.
+    handed_over: u64,
     backlog: u64,
     backlog_bytes: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -66,15 +68,14 @@ struct ApiCount {
 struct Peer {
     name: String,
     up: bool,
-    /// `unknown`, `connecting`, `open`, `suspect` or `down`.
+    /// `connecting`, `open`, `suspect` or `down`.
     state: &'static str,
     #[serde(skip_serializing_if = "Option::is_none")]
     last_error: Option<String>,
 }
 
-/// A peer that nothing has been asked of yet gets the benefit of the doubt.
 pub fn is_up(peer: &PeerStatus) -> bool {
-    matches!(peer.state, PeerState::Open | PeerState::Unknown)
+    matches!(peer.state, PeerState::Open)
 }
 
 pub async fn summary(State(admin): State<Admin>) -> Result<Json<Status>, Problem> {
@@ -98,6 +99,7 @@ pub async fn summary(State(admin): State<Admin>) -> Result<Json<Status>, Problem
             .map(|why| counts.dead_lettered(why))
             .iter()
             .sum(),
+        handed_over: counts.handed_over,
         backlog: counts.backlog,
         backlog_bytes: counts.backlog_bytes,
         oldest_accepted_at: counts.oldest_accepted_at.map(Moment),

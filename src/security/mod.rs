@@ -11,7 +11,7 @@ mod keys;
 pub mod rate;
 pub mod tls;
 
-pub use address::{AddressGuard, AddressRefusal};
+pub use address::AddressGuard;
 pub use caller::Caller;
 pub use clients::Clients;
 pub use internal::{Area, Staff};

@@ -76,6 +76,7 @@ impl Metrics {
             "delivered_total",
             "discarded_total",
             "dead_lettered_total",
+            "handed_over_total",
             "backlog",
         ];
         let outcomes: f64 = terms.iter().map(|name| metrics.sum(name)).sum();

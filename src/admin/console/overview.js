@@ -15,7 +15,8 @@ function record(status) {
   if (previous?.startedAt === status.startedAt) {
     const seconds = at - Date.parse(previous.now) / 1000;
     if (seconds <= 0) return;
-    const rate = (name) => (status[name] - previous[name]) / seconds;
+    // In a cluster the counters are sums, which fall when a node leaves.
+    const rate = (name) => Math.max(0, status[name] - previous[name]) / seconds;
     samples = samples.filter((sample) => sample.at >= at - SPANS.at(-1));
     samples.push({
       at,
@@ -73,14 +74,15 @@ function figures(status) {
   const rate = (key) => (samples.length ? `${number(samples.at(-1)[key])}/s` : "–");
   const subscriptions = status.subscriptions.reduce((sum, api) => sum + api.count, 0);
   const oldest = status.oldestAcceptedAt;
+  const moved = status.handedOver > 0 ? `, ${number(status.handedOver)} handed over` : "";
   return [
-    figure("Accepted", rate("accepted"), `${number(status.accepted)} since the start`),
+    figure("Accepted", rate("accepted"), `${number(status.accepted)} in all${moved}`),
     figure("Delivered", rate("delivered"),
-      `${number(status.delivered)}, and ${number(status.discarded)} discarded`),
+      `${number(status.delivered)} in all, ${number(status.discarded)} discarded`),
     figure("Backlog", number(status.backlog),
       oldest ? `${size(status.backlogBytes)}, oldest ${age(oldest)}` : "nothing waits"),
     figure("Dead letters", number(status.deadLetters),
-      `${count(status.deadLettered, "event")} since the start`, status.deadLetters > 0 && "bad"),
+      `${count(status.deadLettered, "event")} given up in all`, status.deadLetters > 0 && "bad"),
     figure("Subscriptions", number(subscriptions),
       `${count(status.sockets, "socket")}, ${count(status.waitingPolls, "poll")}`),
     figure("Store", size(status.storeBytes), "on disk"),

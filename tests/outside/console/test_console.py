@@ -5,7 +5,8 @@ import re
 from conftest import Daemon, Receiver, until
 from playwright.sync_api import Locator, Page, expect
 
-MARKUP = "<img src=x onerror=alert(1)><b>bold"
+# Without blanks, which a device's name cannot have.
+MARKUP = "<img/src='x'/onerror='alert(1)'><b>bold"
 
 
 def rows(page: Page) -> Locator:
