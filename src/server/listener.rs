@@ -127,7 +127,7 @@ impl Listener {
         }
     }
 
-    async fn serve(&self, transport: Box<dyn Transport>, link: Arc<Link>) {
+    pub(super) async fn serve(&self, transport: Box<dyn Transport>, link: Arc<Link>) {
         let stream = TokioIo::new(Stream::new(transport, link.clone()));
         let service = service_fn(|request| self.guard.answer(&link, request));
         let mut connection = pin!(self.http.serve_connection_with_upgrades(stream, service));

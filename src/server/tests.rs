@@ -12,13 +12,14 @@ use bytes::Bytes;
 use http_body_util::Empty;
 use hyper::client::conn::http2;
 use hyper_util::rt::{TokioExecutor, TokioIo};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::sync::{Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::guard::Guard;
+use super::link::Link;
 use super::listener::{Listener, bind};
 use super::rules::{Rules, Side};
 use crate::web::Problem;
@@ -64,6 +65,7 @@ impl Bench {
         let routes = Router::new()
             .route("/wait", any(wait))
             .route("/read", post(read))
+            .route("/length", post(async |Body(body)| body.len().to_string()))
             .route("/fail", get(fail))
             .route("/number/{n}", get(async |Path(n): Path<u8>| n.to_string()));
         let rules = Rules::new(Arc::new(toml::from_str(settings).unwrap()), None).unwrap();
@@ -106,7 +108,7 @@ async fn patiently<T>(future: impl Future<Output = T>) -> T {
 }
 
 /// All that comes until the server closes the connection.
-async fn rest(mut stream: TcpStream) -> String {
+async fn rest(mut stream: impl AsyncRead + Unpin) -> String {
     let mut text = String::new();
     patiently(stream.read_to_string(&mut text)).await.unwrap();
     text
@@ -202,5 +204,39 @@ async fn the_frameworks_refusals_and_a_panic_are_problems() {
         ] {
             assert!(answer.contains(expected), "{answer}");
         }
+    }
+}
+
+/// The connection is in memory, so that the paused clock never jumps past bytes on their way.
+#[tokio::test(start_paused = true)]
+async fn each_read_time_out_holds_to_a_tenth_of_a_second() {
+    const CLOSE: &str = "GET /number/7 HTTP/1.1\r\nconnection: close\r\n\r\n";
+    const HALF_A_BODY: &str =
+        "POST /length HTTP/1.1\r\nconnection: close\r\ncontent-length: 7\r\n\r\n1";
+    let bench = Bench::start(
+        Side::Public,
+        "limits = { header_timeout = 11, body_timeout = 23, idle_timeout = 37 }",
+    );
+    let answers = async |first: &str, milliseconds, second: &str| {
+        let (mut client, server) = tokio::io::duplex(4096);
+        let link = Link::new(bench.address, vec![], false, TaskTracker::new().token());
+        let talk = async {
+            client.write_all(first.as_bytes()).await.unwrap();
+            tokio::time::sleep(Duration::from_millis(milliseconds)).await;
+            // It fails if the server has hung up, which the answers show.
+            let _ = client.write_all(second.as_bytes()).await;
+            rest(client).await
+        };
+        tokio::join!(talk, bench.listener.serve(Box::new(server), link)).0
+    };
+    for (first, seconds, second, ending_when_late) in [
+        (&CLOSE[..9], 11, &CLOSE[9..], "limits.header_timeout\"}"),
+        (HALF_A_BODY, 23, "234567", "(limits.body_timeout)\"}"),
+        ("GET /number/1 HTTP/1.1\r\n\r\n", 37, CLOSE, "\r\n\r\n1"),
+    ] {
+        let in_time = answers(first, seconds * 1000 - 100, second).await;
+        assert!(in_time.ends_with("\r\n\r\n7"), "{in_time}");
+        let late = answers(first, seconds * 1000 + 100, second).await;
+        assert!(late.ends_with(ending_when_late), "{late}");
     }
 }

@@ -1,9 +1,12 @@
 //! Past each limit: a quick refusal that names it.
 
-use serde_json::json;
+// It reads the daemon's memory from /proc.
+#[cfg(target_os = "linux")]
+mod far_over;
+
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use crate::security::{by_websocket, refusal_to_open, subscribe};
+use crate::security::{by_websocket, refusal_to_open};
 use crate::support::*;
 
 pub async fn send(client: &Client, bytes: impl AsRef<[u8]>) -> Box<dyn Stream> {
@@ -212,43 +215,4 @@ async fn a_client_over_its_rate_waits_and_others_do_not() {
     exhaust(&emit, "limits.intake_request_rate").await;
     daemon.internal().get("/metrics").await.expect(200);
     until("af1's turn", async || list(1).await.status == 200).await;
-}
-
-#[tokio::test]
-async fn depth_batch_subscriptions_and_frames_are_bounded() {
-    let daemon = Daemon::start(
-        "limits = { json_depth = 5, batch_size = 2, subscriptions_per_client = 1, frame_size = 100 }",
-    )
-    .await;
-    let (public, dead) = (daemon.public(), DeadCallback::hold());
-    let mut deep = by_websocket(&dead);
-    deep["unknown"] = json!([[[[[[1]]]]]]);
-    assert!(
-        subscribe(&public, "af1", deep)
-            .await
-            .problem(400)
-            .contains("limits.json_depth")
-    );
-
-    let event = location_event("u@a", "1");
-    daemon.emit(&json!([event, event])).await;
-    let reply = daemon
-        .internal()
-        .post(INTAKE)
-        .json(&json!([event, event, event]))
-        .await;
-    assert!(reply.problem(413).contains("limits.batch_size"));
-
-    let subscription = daemon.subscribe("af1", by_websocket(&dead)).await;
-    let second = subscribe(&public, "af1", by_websocket(&dead)).await;
-    assert!(
-        second
-            .problem(403)
-            .contains("limits.subscriptions_per_client")
-    );
-    daemon.subscribe("af2", by_websocket(&dead)).await;
-
-    let mut socket = Socket::open(&websocket_uri(&subscription)).await;
-    socket.send(vec![b'x'; 101]).await;
-    assert_eq!(socket.closed().await.0, 1009);
 }

@@ -122,3 +122,15 @@ async fn links_begin_with_the_api_root_or_else_a_well_formed_host() {
             .starts_with("https://nef.example.com/nef/3gpp-")
     );
 }
+
+#[tokio::test]
+async fn a_client_may_have_its_own_sequence_form() {
+    let daemon = Daemon::start("auth.clients = [{ id = 'af1', sequence = 'binary' }]").await;
+    let dead = DeadCallback::hold();
+    for (owner, first) in [("af1", &[0, 0, 0, 1]), ("af2", b"0001")] {
+        let subscription = daemon.subscribe(owner, by_websocket(&dead)).await;
+        let mut socket = Socket::open(&websocket_uri(&subscription)).await;
+        daemon.emit(&location_event(UE, "1")).await;
+        assert_eq!(socket.take().await.sequence_bytes, first);
+    }
+}

@@ -147,8 +147,13 @@ impl Socket {
 
     /// Sends a `Vec<u8>` as a binary message, a `&str` as text, or any [`Message`].
     pub async fn send(&mut self, message: impl Into<Message>) {
+        assert!(self.try_send(message).await, "the socket is closed");
+    }
+
+    /// False if the daemon has closed the socket.
+    pub async fn try_send(&mut self, message: impl Into<Message>) -> bool {
         let sent = within("room in the socket", self.0.send(message.into())).await;
-        sent.expect("the socket is open");
+        sent.is_ok()
     }
 
     /// Passes over notifications until the daemon closes the socket; gives the code and reason.
