@@ -9,13 +9,15 @@ mod notification;
 mod request;
 mod resource;
 mod syntax;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 
 use axum::Router;
 
 pub use binding::reword;
-pub use cse::StartError;
+pub use cse::LoadError;
 
 use super::Services;
 use crate::subscription::Format;
@@ -23,9 +25,9 @@ use crate::subscription::Format;
 /// The API's name in the engine and in a client's rights.
 const API: &str = "onem2m";
 
-/// Loads the resource tree, and gives the routes that serve it.
+/// Gives the routes that serve the resource tree, which is loaded whenever this node is its home.
 /// The CSE runs until the last clone of the router is dropped.
-pub async fn start(services: Arc<Services>) -> Result<Router, StartError> {
+pub async fn start(services: Arc<Services>) -> Result<Router, LoadError> {
     Ok(binding::routes(cse::Cse::start(services).await?))
 }
 

@@ -226,3 +226,10 @@ async fn with_authentication_the_originator_must_belong_to_the_client() {
         .await;
     actor("fleet", "Ctruck1").get("meter").await.code(2000);
 }
+
+#[tokio::test]
+async fn the_operator_names_the_admin() {
+    let world = World::start("onem2m.admin = 'Cboss'").await;
+    world.actor("CAdmin").get(BOX).await.code(4103);
+    world.actor("Cboss").get(BOX).await.code(2000);
+}

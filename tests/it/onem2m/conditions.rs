@@ -208,3 +208,29 @@ async fn om_with_org_is_read_and_answered_as_acme_spells_it() {
         json!({"net": 0, "om": monitor})
     );
 }
+
+#[tokio::test]
+async fn om_sees_discovery_and_notify_and_obeys_the_other_conditions() {
+    let world = World::start("").await;
+    let criteria = json!({"om": [{"ops": 48}], "lbl": ["guarded"]});
+    world
+        .subscribe(APP, json!({"enc": criteria, "nct": 3}))
+        .await;
+    let discovery = format!("{APP}?fu=1");
+    world.actor("Cearly").get(&discovery).await.code(2000);
+    world
+        .app
+        .update(APP, "ae", json!({"lbl": ["guarded"]}))
+        .await;
+    let stranger = world.actor("Cstranger");
+    stranger.get(APP).await.code(4103);
+    let news = json!({"m2m:sgn": {"sur": "/id-mn/sub1"}});
+    stranger.request("POST", APP).json(&news).await.code(4103);
+    stranger.get(&discovery).await.code(2000);
+    for operation in [5, 2] {
+        assert_eq!(
+            world.notification().await["nev"],
+            json!({"net": 0, "om": {"op": operation, "or": "Cstranger"}, "rep": {"m2m:uri": "Capp"}})
+        );
+    }
+}

@@ -3,6 +3,7 @@
 use futures_util::future::join_all;
 
 use super::groups::pair;
+use super::pending::drained;
 use super::*;
 use crate::support::{DeadCallback, Program};
 
@@ -161,24 +162,25 @@ async fn what_expired_while_the_daemon_was_down_goes_at_the_start() {
 }
 
 #[tokio::test]
-async fn a_subscription_that_an_operator_deletes_leaves_the_tree() {
-    let world = World::start("").await;
-    let subscription = world.watch(json!({"su": world.receiver.url()})).await;
-    let listed = world
-        .daemon
-        .internal()
-        .get("/admin/v1/subscriptions")
-        .await
-        .json();
-    let engine_id = listed["items"][0]["id"].as_str().unwrap();
+async fn a_partial_batch_and_a_spent_rate_window_survive_a_kill() {
+    let mut world = World::start("").await;
+    let asked = json!({"bn": {"num": 2, "dur": "PT1H"}, "rl": {"mnn": 2, "tww": "PT1H"}});
+    let subscription = world.watch(asked).await;
+    world.app.fill(BOX, [1]).await;
+    world.daemon.restart().await;
+    world.app.fill(BOX, [2]).await;
+    assert_eq!(batch(&world.receiver.next().await), json!([1, 2]));
+    drained(&world.daemon).await;
+    // The delivery is on disk once a later commit is.
+    world.app.fill(BOX, [3, 4]).await;
+    world.daemon.restart().await;
+    world.app.fill(BOX, [5]).await;
+    assert!(world.receiver.drain().is_empty());
     world
-        .daemon
-        .internal()
-        .delete(&format!("/admin/v1/subscriptions/{engine_id}"))
-        .await
-        .expect(204);
-    assert_eq!(world.notification().await["sud"], true);
-    world.app.get(&subscription).await.code(4004);
+        .app
+        .update(&subscription, "sub", json!({"rl": null}))
+        .await;
+    assert_eq!(batch(&world.receiver.next().await), json!([3, 4]));
 }
 
 #[tokio::test]

@@ -6,6 +6,7 @@ mod conditions;
 mod durability;
 mod groups;
 mod limits;
+mod pending;
 mod policies;
 mod relays;
 mod resources;

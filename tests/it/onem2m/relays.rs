@@ -274,7 +274,13 @@ async fn a_forwarded_verification_gets_the_aes_own_answer_and_cannot_loop() {
         .await;
     let verify = || notify(&world.app, APP, json!({"vrq": true, "sur": "/id-mn/sub1"}));
     verify().await.code(2000);
-    assert_eq!(world.notification().await["vrq"], true);
+    let passed_on = world.receiver.next().await;
+    assert_eq!(passed_on.json()["m2m:sgn"]["vrq"], true);
+    // As it would come back from a proxy in front of this server.
+    verify()
+        .header("Via", passed_on.header("via").unwrap())
+        .await
+        .refused(5103, "leads back");
     world
         .receiver
         .answer_once(Answer::status(403).header("X-M2M-RSC", "5205"));
@@ -287,5 +293,5 @@ async fn a_forwarded_verification_gets_the_aes_own_answer_and_cannot_loop() {
             json!({"poa": [world.daemon.public().url("/onem2m")]}),
         )
         .await;
-    verify().await.refused(5204, "5103");
+    verify().await.refused(5103, "server.listen");
 }

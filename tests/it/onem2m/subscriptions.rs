@@ -300,6 +300,24 @@ async fn su_is_told_however_the_subscription_ends() {
 }
 
 #[tokio::test]
+async fn su_may_name_an_ae_and_is_told_the_creator() {
+    let world = World::start("").await;
+    let subscriber = Receiver::start().await;
+    world
+        .app
+        .update(APP, "ae", json!({"poa": [subscriber.url_at("/ae")]}))
+        .await;
+    let subscription = world.watch(json!({"su": "Capp", "cr": null})).await;
+    world.app.delete(&subscription).await.code(2002);
+    let farewell = subscriber.next().await;
+    assert_eq!(farewell.path, "/ae/Capp");
+    assert_eq!(
+        farewell.json(),
+        json!({"m2m:sgn": {"sud": true, "sur": format!("/id-in/{subscription}"), "cr": "Capp"}})
+    );
+}
+
+#[tokio::test]
 async fn deleting_a_subscription_drops_its_queue_but_losing_its_parent_does_not() {
     let world = World::start("").await;
     let held = json!({"bn": {"num": 9, "dur": "PT1H"}});

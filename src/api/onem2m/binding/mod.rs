@@ -18,6 +18,7 @@ use super::cse::Cse;
 use super::request::Reply;
 use super::syntax::{Error, Release};
 use crate::security::Caller;
+use crate::subscription::Refusal;
 use crate::web::Problem;
 use crate::web::body::Body;
 use crate::web::root::ApiRoot;
@@ -41,19 +42,25 @@ async fn serve(
     body: Result<Body, Problem>,
 ) -> Response {
     let body = body.map(|Body(bytes)| bytes);
-    let answer = match read::request(&cse, &caller, &root, &parts, body) {
-        Ok(request) => cse.perform(request).await,
-        Err(error) => Err(error),
+    let answer = async {
+        cse.check_residence()?;
+        let request = read::request(&cse, &caller, &root, &parts, body)?;
+        cse.perform(request).await
     };
-    match answer {
+    match answer.await {
         Ok(reply) => respond(&parts.headers, reply),
+        // The server passes this request on, or has the refusal reworded.
+        Err(Error {
+            elsewhere: Some(partition),
+            ..
+        }) => Problem::from(Refusal::Elsewhere(partition)).into_response(),
         Err(error) => refuse(&parts.headers, error),
     }
 }
 
 /// Turns a `Problem` into the error that a oneM2M client expects. Any other response is left alone.
 pub fn reword(request: &HeaderMap, mut response: Response) -> Response {
-    let Some(problem) = response.extensions_mut().remove::<Problem>() else {
+    let Some(problem) = response.extensions().get::<Problem>() else {
         return response;
     };
     let mut reworded = refuse(request, Error::from(problem));
@@ -62,6 +69,7 @@ pub fn reword(request: &HeaderMap, mut response: Response) -> Response {
     headers.remove(CONTENT_TYPE);
     headers.remove(CONTENT_LENGTH);
     reworded.headers_mut().extend(headers);
+    *reworded.extensions_mut() = std::mem::take(response.extensions_mut());
     reworded
 }
 

@@ -1,4 +1,4 @@
-//! The task that owns the tree. It carries out requests one after another, commits those that
+//! Owns the tree for one tenure. It carries out requests one after another, commits those that
 //! have gathered together, and deletes what has expired or been delivered to the end.
 //!
 //! Since no request's own task commits, a client that hangs up cannot part memory from disk.
@@ -8,26 +8,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::broadcast::error::{RecvError, TryRecvError};
-use tokio::sync::{broadcast, mpsc, oneshot};
+use tokio::sync::{broadcast, oneshot};
 
 use super::dispatch::{Attempt, Outcome};
-use super::record::Record;
+
 use super::removal::Cause;
 use super::transaction::Transaction;
 use super::tree::Tree;
 use crate::api::Services;
 use crate::api::onem2m::API;
-use crate::api::onem2m::resource::{Body, Id, Resource};
-use crate::api::onem2m::syntax::{Names, Result, Time};
-use crate::subscription::{Notice, Refusal, Selection};
+use crate::api::onem2m::resource::{Id, Operation};
+use crate::api::onem2m::syntax::Result;
+use crate::subscription::{Notice, Refusal, Selection, Tenure};
 use crate::time::Timestamp;
-use crate::web::Problem;
 
 /// The requests in one commit; as many again may wait, and the rest wait to join the queue.
 pub const BATCH: usize = 128;
 const EXPIRIES_PER_COMMIT: usize = 256;
 /// Between two comparisons with the engine, and before tidying again after a refused commit.
-const PAUSE: Duration = Duration::from_secs(1);
+pub const PAUSE: Duration = Duration::from_secs(1);
 /// The wall clock may jump, and expiries go by it.
 const LONGEST_SLEEP: Duration = Duration::from_secs(30);
 
@@ -36,22 +35,24 @@ pub struct Job {
     pub answer: oneshot::Sender<Result<Outcome>>,
 }
 
-/// Why the resource tree could not be loaded.
-#[derive(Debug, thiserror::Error)]
-pub enum StartError {
-    #[error("cannot load the oneM2M resources: {0}")]
-    Store(#[from] Refusal),
-    #[error("cannot read the stored oneM2M record {0:?}: {1}")]
-    Record(String, serde_json::Error),
-    #[error(
-        "onem2m.cse_id: the store holds the resources of {0:?}, whose ID is in their addresses"
-    )]
-    OtherCse(Id),
+impl Job {
+    pub fn finish(self, outcome: Result<Outcome>) {
+        // The client may have hung up; what it asked for is done all the same.
+        let _ = self.answer.send(outcome);
+    }
+
+    fn only_reads(&self) -> bool {
+        matches!(
+            self.attempt.request.operation,
+            Operation::Retrieve | Operation::Discover
+        )
+    }
 }
 
 pub struct Keeper {
     tree: Tree,
     services: Arc<Services>,
+    tenure: Tenure,
     notices: broadcast::Receiver<Notice>,
     /// Our subscriptions that the engine no longer has.
     gone: HashSet<Id>,
@@ -62,78 +63,40 @@ pub struct Keeper {
 }
 
 impl Keeper {
-    pub async fn load(
-        services: Arc<Services>,
-        names: Names,
-    ) -> std::result::Result<Self, StartError> {
-        let notices = services.engine.notices();
-        let mut tree = Tree::new(names.clone());
-        let mut created = Time(Timestamp::now());
-        for (key, bytes) in services.engine.records(API).await? {
-            match serde_json::from_slice(&bytes).map_err(|error| StartError::Record(key, error))? {
-                Record::Resource(base) if base.parent.is_empty() => {
-                    if *base.id != names.cse_id {
-                        return Err(StartError::OtherCse(base.id.clone()));
-                    }
-                    created = base.created;
-                }
-                record => drop(tree.insert(record, bytes.len())),
-            }
-        }
-        // The CSEBase follows the settings. It is written with its children, for the two facts
-        // above, so that a server without oneM2M clients stores nothing.
-        let base = Resource {
-            id: names.cse_id.as_str().into(),
-            parent: Id::default(),
-            name: names.cse_name.clone(),
-            sequence: 0,
-            owner: names.origin(),
-            creator: names.origin(),
-            shows_creator: false,
-            created,
-            modified: created,
-            expires: None,
-            labels: None,
-            policies: Vec::new(),
-            body: Body::Base,
-        };
-        tree.insert(Record::Resource(base.into()), 0);
-        Ok(Self {
+    pub fn new(tree: Tree, services: Arc<Services>, tenure: Tenure) -> Self {
+        Self {
             tree,
+            notices: services.engine.notices(),
             services,
-            notices,
+            tenure,
             gone: HashSet::new(),
             compare_at: Some(Timestamp::default()),
             paused_until: Timestamp::default(),
-        })
+        }
     }
 
-    /// Runs until every sender of `jobs` is dropped.
-    pub async fn run(mut self, mut jobs: mpsc::Receiver<Job>) {
-        let mut batch = Vec::new();
-        loop {
-            let sleep = self.next_chore().since(Timestamp::now()).min(LONGEST_SLEEP);
-            tokio::select! {
-                count = jobs.recv_many(&mut batch, BATCH) => if count == 0 { return },
-                notice = self.notices.recv() => match notice {
-                    Ok(notice) => self.note(notice),
-                    Err(RecvError::Lagged(_)) => self.note_lag(),
-                    Err(RecvError::Closed) => return,
-                },
-                () = tokio::time::sleep(sleep) => {}
-            }
-            for _ in 0..self.notices.len() {
-                match self.notices.try_recv() {
-                    Ok(notice) => self.note(notice),
-                    Err(TryRecvError::Lagged(_)) => self.note_lag(),
-                    Err(_) => break,
-                }
-            }
-            self.tidy().await;
-            if !batch.is_empty() {
-                self.serve(std::mem::take(&mut batch)).await;
+    /// Ends when a chore may be due. Dropping the future loses nothing.
+    pub async fn wait(&mut self) {
+        let sleep = self.next_chore().since(Timestamp::now()).min(LONGEST_SLEEP);
+        match tokio::time::timeout(sleep, self.notices.recv()).await {
+            Ok(Ok(notice)) => self.note(notice),
+            Ok(Err(RecvError::Lagged(_))) => self.note_lag(),
+            // The sender is in the engine's handle, which we hold, so it does not close.
+            Ok(Err(RecvError::Closed)) | Err(_) => {}
+        }
+    }
+
+    /// Does the chores that are due, and then the requests.
+    pub async fn work(&mut self, batch: Vec<Job>) {
+        for _ in 0..self.notices.len() {
+            match self.notices.try_recv() {
+                Ok(notice) => self.note(notice),
+                Err(TryRecvError::Lagged(_)) => self.note_lag(),
+                Err(_) => break,
             }
         }
+        self.tidy().await;
+        self.serve(batch).await;
     }
 
     fn note(&mut self, notice: Notice) {
@@ -165,7 +128,7 @@ impl Keeper {
             if let Err(refusal) = self.do_chores(now).await {
                 if refusal == Refusal::NotFound {
                     self.note_lag();
-                } else if refusal != Refusal::Stopping {
+                } else if !matches!(refusal, Refusal::Stopping | Refusal::Elsewhere(_)) {
                     tracing::warn!(%refusal, "cannot delete finished oneM2M resources yet");
                 }
                 self.paused_until = Timestamp::now() + PAUSE;
@@ -177,7 +140,7 @@ impl Keeper {
         if self.compare_at.is_some_and(|time| time <= now) {
             self.compare().await?;
         }
-        let mut transaction = Transaction::begin(&mut self.tree, &self.services);
+        let mut transaction = Transaction::begin(&mut self.tree, &self.services, self.tenure);
         for id in &self.gone {
             transaction.forget_engine_subscription(id);
         }
@@ -203,7 +166,7 @@ impl Keeper {
             ..Selection::default()
         };
         while !missing.is_empty() {
-            let page = self.services.engine.list(selection.clone()).await?;
+            let page = self.services.engine.list_here(selection.clone()).await?;
             let Some(last) = page.last() else { break };
             selection.after = Some(last.cursor);
             for snapshot in &page {
@@ -215,11 +178,21 @@ impl Keeper {
         Ok(())
     }
 
-    async fn serve(&mut self, batch: Vec<Job>) {
-        if batch.len() > 1
-            && let Ok(outcomes) = self.commit(&batch).await
-        {
-            return batch.into_iter().zip(outcomes).for_each(answer);
+    async fn serve(&mut self, mut batch: Vec<Job>) {
+        if batch.len() > 1 {
+            match self.commit(&batch).await {
+                Ok(outcomes) => {
+                    let answers = batch.into_iter().zip(outcomes);
+                    return answers.for_each(|(job, outcome)| job.finish(outcome));
+                }
+                // A database may have taken a commit whose answer was lost, so no change is repeated.
+                Err(Refusal::StoreFailed) => {
+                    for job in batch.extract_if(.., |job| !job.only_reads()) {
+                        job.finish(Err(Refusal::StoreFailed.into()));
+                    }
+                }
+                Err(_) => {}
+            }
         }
         // Each alone, so that a refusal falls only on the requests that earned it.
         for job in batch {
@@ -234,14 +207,14 @@ impl Keeper {
             }
             let outcome = match result {
                 Ok(mut outcomes) => outcomes.remove(0),
-                Err(refusal) => Err(Problem::from(refusal).into()),
+                Err(refusal) => Err(refusal.into()),
             };
-            answer((job, outcome));
+            job.finish(outcome);
         }
     }
 
     async fn commit(&mut self, jobs: &[Job]) -> std::result::Result<Vec<Result<Outcome>>, Refusal> {
-        let mut transaction = Transaction::begin(&mut self.tree, &self.services);
+        let mut transaction = Transaction::begin(&mut self.tree, &self.services, self.tenure);
         let outcomes = jobs
             .iter()
             .map(|job| transaction.attempt(&job.attempt))
@@ -249,9 +222,4 @@ impl Keeper {
         transaction.commit().await?;
         Ok(outcomes)
     }
-}
-
-fn answer((job, outcome): (Job, Result<Outcome>)) {
-    // The client may have hung up; what it asked for is done all the same.
-    let _ = job.answer.send(outcome);
 }

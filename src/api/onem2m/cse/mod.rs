@@ -1,6 +1,6 @@
 //! The CSE: carries out requests on the resource tree.
 //!
-//! One task, the `keeper`, owns the tree, and waits for nothing but the store. Whatever waits for
+//! One task (`residence`) owns the tree, and waits for nothing but the store. Whatever waits for
 //! another party (verification) or takes many steps (fan-out) is driven here, on the request's task.
 
 mod channels;
@@ -9,10 +9,12 @@ mod dispatch;
 mod events;
 mod groups;
 mod keeper;
+mod loading;
 mod privileges;
 mod record;
 mod relays;
 mod removal;
+mod residence;
 mod retrieve;
 mod targets;
 mod transaction;
@@ -25,18 +27,18 @@ use futures_util::{StreamExt, future, stream};
 use serde_json::json;
 use tokio::sync::{mpsc, oneshot};
 
-pub use keeper::StartError;
+pub use loading::LoadError;
 
 use self::dispatch::{Attempt, Call, Outcome, Stage};
 use self::groups::Branch;
-use self::keeper::{Job, Keeper};
+use self::keeper::Job;
+use self::residence::Residence;
 use super::request::{Reply, Request};
 use super::syntax::{Code, Error, Names, Result};
 use crate::api::Services;
 use crate::config::Settings;
 use crate::subscription::Refusal;
 use crate::time::Timestamp;
-use crate::web::Problem;
 
 /// The members of a group that one fan-out works on at a time.
 const CONCURRENT_BRANCHES: usize = 32;
@@ -49,16 +51,22 @@ pub struct Cse {
 }
 
 impl Cse {
-    pub async fn start(services: Arc<Services>) -> std::result::Result<Self, StartError> {
+    pub async fn start(services: Arc<Services>) -> std::result::Result<Self, LoadError> {
         let names = Names::from(&services.settings.load().onem2m);
-        let keeper = Keeper::load(services.clone(), names.clone()).await?;
+        let residence = Residence::start(services.clone(), names.clone()).await?;
         let (jobs, queue) = mpsc::channel(keeper::BATCH);
-        tokio::spawn(keeper.run(queue));
+        tokio::spawn(residence.run(queue));
         Ok(Self {
             services,
             names,
             jobs,
         })
+    }
+
+    /// Refuses on a node where the CSE does not live.
+    pub fn check_residence(&self) -> Result<()> {
+        residence::tenure(&self.services.engine)?;
+        Ok(())
     }
 
     pub fn names(&self) -> &Names {
@@ -83,7 +91,7 @@ impl Cse {
     }
 
     async fn submit(&self, attempt: Attempt) -> Result<Outcome> {
-        let stopped = || Error::from(Problem::from(Refusal::Stopping));
+        let stopped = || Error::from(Refusal::Stopping);
         let (answer, outcome) = oneshot::channel();
         self.jobs
             .send(Job { attempt, answer })
@@ -170,6 +178,9 @@ impl Cse {
     }
 
     /// Repeats a request on each member, and gathers the answers (TS-0004, 7.4.14).
+    ///
+    /// If the CSE moves meanwhile, the remaining members answer with an error. The request is not
+    /// passed to the next node, where it would be carried out again on the others.
     async fn fan_out(&self, request: &Arc<Request>, branches: Vec<Branch>) -> Reply {
         let mut answers = stream::iter(branches)
             .map(|branch| self.follow(request.clone(), branch))

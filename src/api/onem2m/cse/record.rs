@@ -9,6 +9,9 @@ use crate::api::onem2m::resource::{Event, EventType, Id, Receiver, Resource};
 use crate::api::onem2m::syntax::{Category, Release};
 use crate::delivery::Policy;
 
+/// The CSEBase's key in the store, by which it is found whatever its ID.
+pub const BASE_KEY: &str = "base";
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Record {
     Resource(Arc<Resource>),

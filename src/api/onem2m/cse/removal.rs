@@ -148,8 +148,7 @@ impl Transaction<'_> {
         }
     }
 
-    /// The engine has dropped a subscription of ours: its `exc` was delivered, or an operator
-    /// deleted it.
+    /// The engine has dropped a subscription of ours, as it does once `exc` is delivered.
     pub fn forget_engine_subscription(&mut self, engine_id: &Id) {
         self.erase(Key::Relay(engine_id.clone()));
         for id in self

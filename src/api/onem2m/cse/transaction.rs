@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::record::{Key, Record};
+use super::record::{BASE_KEY, Key, Record};
+use super::residence::{self, HOME};
 use super::tree::{Measured, Tree, Usage};
 use crate::api::Services;
 use crate::api::onem2m::API;
@@ -13,13 +14,15 @@ use crate::api::onem2m::resource::{Id, Resource};
 use crate::api::onem2m::syntax::{Code, Result};
 use crate::config::Settings;
 use crate::config::onem2m::Onem2mSettings;
-use crate::subscription::{Operation, Refusal};
+use crate::subscription::{Operation, Refusal, Tenure};
 use crate::time::Timestamp;
 
 /// The tree shows the changes at once. Unless they are committed, dropping this undoes them.
 pub struct Transaction<'a> {
     tree: &'a mut Tree,
     pub services: &'a Services,
+    /// That under which the tree was loaded.
+    tenure: Tenure,
     pub settings: Arc<Settings>,
     pub now: Timestamp,
     changes: Vec<Change>,
@@ -48,10 +51,11 @@ pub struct Holdings {
 }
 
 impl<'a> Transaction<'a> {
-    pub fn begin(tree: &'a mut Tree, services: &'a Services) -> Self {
+    pub fn begin(tree: &'a mut Tree, services: &'a Services, tenure: Tenure) -> Self {
         Self {
             tree,
             services,
+            tenure,
             settings: services.settings.load_full(),
             now: Timestamp::now(),
             changes: Vec::new(),
@@ -70,7 +74,7 @@ impl<'a> Transaction<'a> {
 
     /// The one source of ids for the CSE's subscriptions in the engine.
     pub fn new_engine_id(&self) -> Id {
-        self.services.engine.new_id().into()
+        self.services.engine.new_id_in(HOME).into()
     }
 
     pub fn put(&mut self, record: Record) {
@@ -160,6 +164,9 @@ impl<'a> Transaction<'a> {
 
     /// Writes the records and the operations in one commit, or undoes everything.
     pub async fn commit(mut self) -> std::result::Result<(), Refusal> {
+        // Also for a mere read, whose answer another node may have made stale.
+        self.check_tenure()?;
+        let mut operations = std::mem::take(&mut self.operations);
         // A record that changed several times is written once, and a passing one not at all.
         let mut outcomes = HashMap::new();
         for change in &self.changes {
@@ -167,7 +174,7 @@ impl<'a> Transaction<'a> {
             outcomes.entry(&change.key).or_insert((existed, &None)).1 = &change.after;
         }
         let writes = outcomes.into_iter().filter_map(|(key, (existed, after))| {
-            let (namespace, key) = (API, key.to_string());
+            let (namespace, key) = (API, self.stored_key(key));
             match after.clone() {
                 Some(value) => Some(Operation::PutRecord {
                     namespace,
@@ -177,13 +184,32 @@ impl<'a> Transaction<'a> {
                 None => existed.then_some(Operation::DeleteRecord { namespace, key }),
             }
         });
-        let mut operations = std::mem::take(&mut self.operations);
         operations.extend(writes);
         if !operations.is_empty() {
-            self.services.engine.apply(operations).await?;
+            operations.insert(0, Operation::Require(self.tenure));
+            let applied = self.services.engine.apply(operations).await;
+            // That is the engine's word for a tenure that another has followed.
+            if applied == Err(Refusal::Conflict) {
+                self.check_tenure()?;
+            }
+            applied?;
         }
         self.changes.clear();
         Ok(())
+    }
+
+    fn check_tenure(&self) -> std::result::Result<(), Refusal> {
+        match residence::tenure(&self.services.engine)? == self.tenure {
+            true => Ok(()),
+            false => Err(Refusal::Elsewhere(HOME)),
+        }
+    }
+
+    fn stored_key(&self, key: &Key) -> String {
+        match key {
+            Key::Resource(id) if **id == *self.tree.names.cse_id => BASE_KEY.into(),
+            _ => key.to_string(),
+        }
     }
 }
 

@@ -4,6 +4,7 @@ use std::fmt::Display;
 
 use http::StatusCode;
 
+use crate::subscription::{Partition, Refusal};
 use crate::web::Problem;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -78,6 +79,7 @@ impl Code {
             code: self,
             status: self.status(),
             reason: reason.to_string(),
+            elsewhere: None,
         }
     }
 }
@@ -89,6 +91,8 @@ pub struct Error {
     /// The code's own, unless HTTP has a more telling one: 401, 413, 429, 503.
     pub status: StatusCode,
     pub reason: String,
+    /// The partition whose owner can serve the request in our place.
+    pub elsewhere: Option<Partition>,
 }
 
 pub type Result<T> = std::result::Result<T, Error>;
@@ -120,6 +124,7 @@ impl From<&Problem> for Error {
         };
         Self {
             status: problem.status(),
+            elsewhere: problem.elsewhere(),
             ..code.because(problem.detail())
         }
     }
@@ -128,5 +133,11 @@ impl From<&Problem> for Error {
 impl From<Problem> for Error {
     fn from(problem: Problem) -> Self {
         Self::from(&problem)
+    }
+}
+
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Self {
+        Problem::from(refusal).into()
     }
 }
