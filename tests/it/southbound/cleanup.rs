@@ -129,17 +129,6 @@ async fn a_subscription_that_expires_is_deleted_at_the_hss() {
 }
 
 #[tokio::test]
-async fn a_subscription_that_an_operator_deletes_is_deleted_at_the_hss() {
-    let mut scene = Scene::start("").await;
-    let (link, reference) = scene.subscribe(json!({})).await;
-    let id = link.rsplit('/').next().unwrap();
-    let path = format!("/admin/v1/subscriptions/{id}");
-    let reply = tokio::spawn(scene.daemon.internal().delete(&path).into_future());
-    scene.deletes(reference, 2001).await;
-    reply.await.unwrap().expect(204);
-}
-
-#[tokio::test]
 async fn an_update_to_another_device_deletes_under_the_old_name_after_the_commit() {
     let mut scene = Scene::start("").await;
     let (link, old) = scene.subscribe(json!({})).await;

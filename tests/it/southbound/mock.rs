@@ -42,25 +42,25 @@ impl Node {
     }
 
     async fn read(&mut self) -> Option<Message> {
-        let reading = async {
-            let length = self.stream.read_u32().await.ok()? & 0xFF_FFFF;
-            let mut rest = vec![0; length as usize - 4];
-            self.stream.read_exact(&mut rest).await.ok()?;
-            Some(Message::decode(&rest))
-        };
-        within("a Diameter message", reading).await
+        let length = self.stream.read_u32().await.ok()? & 0xFF_FFFF;
+        let mut rest = vec![0; length as usize - 4];
+        self.stream.read_exact(&mut rest).await.ok()?;
+        Some(Message::decode(&rest))
     }
 
     /// The next message that is not the watchdog's.
     pub async fn next_or_close(&mut self) -> Option<Message> {
-        loop {
-            let message = self.read().await?;
-            match (message.command, message.flags & 0x80) {
-                (WATCHDOG, 0) => {}
-                (WATCHDOG, _) => self.answer(&message, 2001, &[]).await,
-                _ => return Some(message),
+        let reading = async {
+            loop {
+                let message = self.read().await?;
+                match (message.command, message.flags & 0x80) {
+                    (WATCHDOG, 0) => {}
+                    (WATCHDOG, _) => self.answer(&message, 2001, &[]).await,
+                    _ => return Some(message),
+                }
             }
-        }
+        };
+        within("a Diameter message", reading).await
     }
 
     pub async fn next(&mut self) -> Message {

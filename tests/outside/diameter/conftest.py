@@ -56,3 +56,7 @@ def check_capture(lab: Lab) -> None:
     )
     assert lab.decode(faulty, "frame.number", "_ws.expert.message") == []
     assert set(lab.decode("diameter.MSISDN", "e164.msisdn")) == {"15555550100"}
+    expiries = lab.decode(
+        "diameter.Monitoring-Duration", "diameter.Monitoring-Duration"
+    )
+    assert "Jan  1, 2040 00:00:00.000000000 UTC" in expiries

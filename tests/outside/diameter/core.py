@@ -22,6 +22,7 @@ MEMBERS = ["a@example.com", "b@example.com", "roamer@example.com"]
 
 SUCCESS = 2001
 NON_EXISTENT = 5514
+REFERENCE_UNKNOWN = 5515
 NUMBER_OF_UES = 4209
 register(NUMBER_OF_UES, "Number-of-UEs", AvpUnsigned32, constants.VENDOR_TGPP)
 
@@ -107,7 +108,15 @@ class CoreNode(Application):
             answer.append_avp(avp)
         self.send_answer(answer)
 
-    def send_report(self, *avps: Avp) -> int:
+    def reaches_daemon(self) -> bool:
+        """Only the daemon itself says that it does not know a reference."""
+        try:
+            return self.send_report(report(0), timeout=3) == REFERENCE_UNKNOWN
+        except TimeoutError:
+            # freeDiameter drops answers to a peer whose connection it is still reopening.
+            return False
+
+    def send_report(self, *avps: Avp, timeout: int = 30) -> int:
         """Sends a Reporting-Information-Request, and gives its result code."""
         request = ReportingInformation()
         request.header.is_request = request.header.is_proxyable = True
@@ -119,7 +128,7 @@ class CoreNode(Application):
             *avps,
         ]:
             request.append_avp(avp)
-        answer: Any = self.send_request(request)
+        answer: Any = self.send_request(request, timeout)
         if hasattr(answer, "experimental_result"):
             return answer.experimental_result.experimental_result_code
         return answer.result_code

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from core import CORE_REALM, RELAY, RELAY_REALM, SCEF, SCEF_REALM, Hss, Mme, report
+from core import CORE_REALM, RELAY, RELAY_REALM, SCEF, SCEF_REALM, Hss, Mme
 from diameter.message import constants
 
 PATIENCE = 45
@@ -152,14 +152,13 @@ class Lab:
         samples = [
             line for line in self.metrics().splitlines() if "network_peer_up{" in line
         ]
-        return [sample.endswith(" 1") for sample in samples]
+        return [float(sample.split()[-1]) == 1 for sample in samples]
 
     def wait_for_core(self) -> None:
         until("the daemon's peers", lambda: set(self.peers_up()) == {True})
         for node in (self.hss, self.mme):
             node.wait_for_ready(PATIENCE)
-            # Only the daemon itself says that it does not know a reference.
-            until("a route", lambda node=node: node.send_report(report(0)) == 5515)
+            until("a route", node.reaches_daemon)
 
     def call(
         self, method: str, target: str, body: object = None, port: int | None = None
@@ -185,6 +184,10 @@ class Lab:
         command += [f"-dtcp.port=={port},diameter" for port in self.diameter_ports]
         command += [f"-e{field}" for field in fields]
         result = subprocess.run(
-            command, cwd=self.directory, capture_output=True, check=True
+            command,
+            cwd=self.directory,
+            env=os.environ | {"TZ": "UTC"},
+            capture_output=True,
+            check=True,
         )
         return result.stdout.decode().splitlines()

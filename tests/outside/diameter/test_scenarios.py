@@ -85,7 +85,9 @@ def test_the_hss_reads_each_request_by_its_own_dictionary(lab: Lab) -> None:
         reference = subscribe(lab, monitoringType=kind, **changes)[1]
         return lab.held[reference].monitoring_event_configuration
 
-    expiry = "2040-01-01T00:00:00Z"
+    # Time wraps in 2036. The library is an hour out after that, so tshark reads this one.
+    asked("LOSS_OF_CONNECTIVITY", monitorExpireTime="2040-01-01T00:00:00Z")
+    expiry = "2035-01-01T00:00:00Z"
     loss = asked(
         "LOSS_OF_CONNECTIVITY", maximumDetectionTime=600, monitorExpireTime=expiry
     )
@@ -161,6 +163,22 @@ def test_a_group_with_a_failing_member_and_a_guard_time(lab: Lab) -> None:
         last
     ]
     assert lab.call("GET", link)[0] == 404
+
+
+def test_a_group_in_progress_is_created_updated_and_deleted(lab: Lab) -> None:
+    group = {"externalId": None, "externalGroupId": GROUP}
+    link, _ = subscribe(lab, **group)
+    update = body(lab, **group, maximumNumberOfReports=7)
+    assert lab.call("PUT", link, update)[0] == 200
+    (request,) = lab.held.values()
+    assert request.monitoring_event_configuration.maximum_number_of_reports == 7
+    assert lab.call("DELETE", link)[0] == 204
+    assert not lab.held
+
+
+def test_the_console_is_told_of_each_peer(lab: Lab) -> None:
+    peers = lab.call("GET", "/admin/v1/status", port=lab.internal)[1]["peers"]
+    assert [peer["up"] for peer in peers] == [True] * (1 if lab.relayed else 2)
 
 
 def test_network_parameters_are_created_replaced_and_deleted(lab: Lab) -> None:

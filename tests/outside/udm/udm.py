@@ -5,7 +5,7 @@ import json
 import threading
 from collections.abc import Callable
 from typing import Any
-from urllib.parse import parse_qsl, unquote
+from urllib.parse import parse_qsl, quote, unquote
 
 import http2
 import jsonpatch
@@ -99,7 +99,7 @@ class Udm:
         if self.immediate_report:
             created["eventReports"] = [_report(subscription, self.immediate_report)]
         self.faults += oracle.schema_faults(oracle.EE, "CreatedEeSubscription", created)
-        return Response(201, created, {"location": self.root + path})
+        return Response(201, created, {"location": self.root + quote(path)})
 
     def held(self) -> list[Json]:
         with self._lock:
