@@ -53,8 +53,10 @@ pub struct S6tSettings {
     /// In order of preference.
     #[serde(deserialize_with = "peers")]
     pub peers: Vec<PeerSettings>,
-    /// Our Diameter identity, which is also our SCEF-ID.
+    /// Our Diameter identity. Each node of a cluster has its own.
     pub origin_host: String,
+    /// The name to which the core addresses reports, if it is not `origin_host`.
+    pub scef_id: Option<String>,
     pub origin_realm: String,
     pub destination_realm: String,
     pub destination_host: Option<String>,
@@ -107,6 +109,7 @@ impl Default for S6tSettings {
         Self {
             peers: Vec::new(),
             origin_host: String::new(),
+            scef_id: None,
             origin_realm: String::new(),
             destination_realm: String::new(),
             destination_host: None,
@@ -196,11 +199,18 @@ fn check_identity(key: &str, identity: &str, faults: &mut Faults) {
 }
 
 impl S6tSettings {
+    pub fn scef_id(&self) -> &str {
+        self.scef_id.as_deref().unwrap_or(&self.origin_host)
+    }
+
     fn check(&self, faults: &mut Faults) {
         let key = |name: &str| format!("network.s6t.{name}");
         check_identity(&key("origin_host"), &self.origin_host, faults);
         check_identity(&key("origin_realm"), &self.origin_realm, faults);
         check_identity(&key("destination_realm"), &self.destination_realm, faults);
+        if let Some(id) = &self.scef_id {
+            check_identity(&key("scef_id"), id, faults);
+        }
         if let Some(host) = &self.destination_host {
             check_identity(&key("destination_host"), host, faults);
         }

@@ -104,8 +104,6 @@ pub struct PeerStatus {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PeerState {
-    /// Nothing has been asked of it yet.
-    Unknown,
     Connecting,
     Open,
     /// Connected, but it has let a watchdog go unanswered.
@@ -116,7 +114,6 @@ pub enum PeerState {
 impl PeerState {
     pub fn name(self) -> &'static str {
         match self {
-            Self::Unknown => "unknown",
             Self::Connecting => "connecting",
             Self::Open => "open",
             Self::Suspect => "suspect",

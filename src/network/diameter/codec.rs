@@ -163,6 +163,7 @@ impl Avps {
         self.0.is_empty()
     }
 
+    #[cfg(test)]
     pub fn bytes(&self) -> &[u8] {
         &self.0
     }
@@ -253,10 +254,6 @@ impl<'a> Group<'a> {
     /// The members of a grouped AVP; none if it is absent.
     pub fn within(self, key: Key) -> Result<Self, AvpError> {
         Ok(self.get(key)?.unwrap_or_default())
-    }
-
-    pub fn is_empty(self) -> bool {
-        self.0.is_empty()
     }
 }
 

@@ -8,7 +8,7 @@ use super::codec::{AvpError, Avps, Group};
 use super::dictionary::{application, avp, command};
 use super::mapping::configuration::{self, s6t_features};
 use super::mapping::news;
-use super::mapping::target::Target;
+use super::mapping::target::{Registration, Target};
 use super::outcome::Outcome;
 use super::peer::{Answered, NoAnswer, Peers};
 use crate::network::interface::Request;
@@ -104,10 +104,6 @@ fn is_absent(outcome: Outcome) -> bool {
 }
 
 impl Hss {
-    fn scef(&self) -> &str {
-        &self.0.settings.origin_host
-    }
-
     async fn ask(&self, target: &Target, avps: &Avps) -> Result<Answer, Failure> {
         let avps = Avps::default()
             .with(avp::USER_IDENTIFIER, target.user_identifier())
@@ -119,42 +115,50 @@ impl Hss {
 
     async fn ask_to_hold(
         &self,
-        new: &Configuration<Target>,
+        new: &Configuration<Registration>,
         replaced: Option<Reference>,
     ) -> Result<Answer, Failure> {
-        let avps = configuration::configure(self.scef(), new.resource(), new.reference, replaced);
+        let Registration { target, scef } = &new.handle;
+        let avps = configuration::configure(scef, new.resource(), new.reference, replaced);
         let avps = avps.map_err(|problem| Failure::Refused(problem.detail().to_owned()))?;
-        self.ask(&new.handle, &avps).await
+        self.ask(target, &avps).await
     }
 }
 
 #[async_trait]
 impl Core for Hss {
-    type Handle = Target;
+    type Handle = Registration;
 
     const NAMESPACE: &'static str = "s6t";
+    const INDEX: &'static str = "s6t-targets";
 
     fn prepare(
         &self,
         request: Request<'_>,
-        _current: Option<&Configuration<Target>>,
-    ) -> Result<Target, Problem> {
-        configuration::configure(self.scef(), request.resource, Reference(0), None)?;
-        Target::of(request.resource).ok_or_else(|| {
+        _current: Option<&Configuration<Registration>>,
+    ) -> Result<Registration, Problem> {
+        let scef = self.0.settings.scef_id().to_owned();
+        configuration::configure(&scef, request.resource, Reference(0), None)?;
+        let target = Target::of(request.resource).ok_or_else(|| {
             let reason = "an HSS needs an externalId, an msisdn or an externalGroupId";
             Problem::invalid("/externalId", reason)
-        })
+        })?;
+        Ok(Registration { target, scef })
     }
 
-    fn replaces(&self, one: &Configuration<Target>, other: &Configuration<Target>) -> bool {
+    fn replaces(
+        &self,
+        one: &Configuration<Registration>,
+        other: &Configuration<Registration>,
+    ) -> bool {
         one.handle == other.handle
     }
 
     async fn configure(
         &self,
-        new: &Configuration<Target>,
-        replaced: Option<&Configuration<Target>>,
-    ) -> Result<Configured<Target>, Failure> {
+        new: &Configuration<Registration>,
+        replaced: Option<&Configuration<Registration>>,
+    ) -> Result<Configured<Registration>, Failure> {
         let replaced = replaced.map(|old| old.reference);
         let mut answer = self.ask_to_hold(new, replaced).await?;
         // An HSS that has lost the old one must not make the subscription unchangeable.
@@ -191,25 +195,25 @@ impl Core for Hss {
     /// Two requests, because an HSS may refuse the whole of one that deletes what it does not hold.
     async fn restore(
         &self,
-        committed: &Configuration<Target>,
-        attempted: Option<&Configuration<Target>>,
-    ) -> Result<Configured<Target>, Failure> {
+        committed: &Configuration<Registration>,
+        attempted: Option<&Configuration<Registration>>,
+    ) -> Result<Configured<Registration>, Failure> {
         if let Some(attempted) = attempted {
             self.remove(attempted).await?;
         }
         self.configure(committed, None).await
     }
 
-    async fn remove(&self, old: &Configuration<Target>) -> Result<(), Failure> {
-        let avps = configuration::delete(self.scef(), old.resource(), old.reference);
-        let answer = self.ask(&old.handle, &avps).await?;
+    async fn remove(&self, old: &Configuration<Registration>) -> Result<(), Failure> {
+        let avps = configuration::delete(&old.handle.scef, old.resource(), old.reference);
+        let answer = self.ask(&old.handle.target, &avps).await?;
         if is_absent(answer.outcome) {
             return Ok(());
         }
         answer.check(Some(old.reference))
     }
 
-    fn target(handle: &Target) -> Option<String> {
-        Some(handle.key().to_owned())
+    fn target(handle: &Registration) -> &str {
+        handle.target.key()
     }
 }

@@ -110,7 +110,7 @@ impl Diameter {
         }
         // Above every reference that is drawn for a lasting configuration.
         let reference = Reference(fastrand::u32(1 << 31..));
-        let request = &area::request(&settings.origin_host, subscription, reference)?;
+        let request = &area::request(settings.scef_id(), subscription, reference)?;
         let counts = settings.mmes.iter().map(async |mme| {
             let node = ("an MME", application::T6A);
             let answer = Answer::ask(&self.peers, node, Some(mme), request).await?;

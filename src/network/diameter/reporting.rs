@@ -12,7 +12,7 @@ use super::codec::{AvpError, Avps, Group, Message};
 use super::dictionary::avp;
 use super::hss::Hss;
 use super::mapping::news::{self, Content, News};
-use super::mapping::target::{Target, User};
+use super::mapping::target::{Registration, User};
 use super::outcome::{Outcome, Reply};
 use super::peer::Handler;
 use super::turns::Turns;
@@ -57,7 +57,7 @@ impl Handler for Reporting {
 
 impl Reporting {
     fn scef(&self) -> &str {
-        &self.remote.core().0.settings.origin_host
+        self.remote.core().0.settings.scef_id()
     }
 
     async fn commit(&self, request: &Message) -> Result<Reply, Rejection> {
@@ -78,14 +78,12 @@ impl Reporting {
                 let found = self.remote.look_up(news.reference).await?;
                 configurations.insert(news.reference, found);
             }
-            let is_ours = news
-                .scef
-                .is_none_or(|scef| scef.eq_ignore_ascii_case(self.scef()));
+            let is_ours = |ours: &str| news.scef.is_none_or(|scef| scef.eq_ignore_ascii_case(ours));
             match &configurations[&news.reference] {
-                Some(configuration) if is_ours => {
+                Some(configuration) if is_ours(&configuration.handle.scef) => {
                     any_known = true;
                     if matches!(news.content, Content::Deleted)
-                        && !self.remote.is_untouched(configuration).await
+                        && !self.remote.is_untouched(configuration).await?
                     {
                         continue;
                     }
@@ -127,7 +125,7 @@ impl Reporting {
         &self,
         avps: Group<'_>,
         user: &User<'_>,
-    ) -> Result<Vec<Configuration<Target>>, Rejection> {
+    ) -> Result<Vec<Configuration<Registration>>, Rejection> {
         let flags = avps.get::<u32>(avp::RIR_FLAGS)?.unwrap_or(0);
         let mut cancelled = Vec::new();
         if flags & (ALL_EVENTS_CANCELLED | ALL_PARAMETERS_CANCELLED) != 0 {

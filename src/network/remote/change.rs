@@ -20,7 +20,7 @@ struct Change {
 impl Pending for Change {
     fn committed(self: Box<Self>) {
         let Self { claim, edits } = *self;
-        claim.ledger().edit(edits);
+        claim.edit(edits);
     }
 }
 
@@ -35,8 +35,8 @@ pub async fn configure<C: Core>(
             "as many changes await the core's word as network.cleanup.max_pending allows",
         ));
     }
-    let mut claim = remote.ledger.claim(request.id).await;
-    let current = claim.current();
+    let mut claim = remote.claim(request.id).await?;
+    let current = claim.current().map(Record::decided);
     let handle = remote.core.prepare(
         request,
         current.as_ref().map(|record| &record.configuration),
@@ -53,8 +53,8 @@ pub async fn configure<C: Core>(
 }
 
 pub async fn delete<C: Core>(remote: &Arc<Remote<C>>, id: &str) -> Result<Acceptance, Problem> {
-    let claim = remote.ledger.claim(id).await;
-    let Some(current) = claim.current() else {
+    let claim = remote.claim(id).await?;
+    let Some(current) = claim.current().map(Record::decided) else {
         return Ok(Acceptance::default());
     };
     let remote = remote.clone();
@@ -80,16 +80,17 @@ impl<C: Core> Remote<C> {
             configuration,
             committed: false,
             doubt: Some(Timestamp::now() + self.recheck()),
+            under_way: true,
         };
-        self.write(Self::put(&new), Vec::new()).await?;
+        self.write(&claim, Self::put(&new), Vec::new()).await?;
 
         let replaced = current.as_ref().map(|record| &record.configuration);
         let replaced = replaced.filter(|old| self.core.replaces(&new.configuration, old));
         let configured = match self.core.configure(&new.configuration, replaced).await {
             Ok(configured) => configured,
             Err(failure) => {
-                let unchanged = Edit::Forget(new.configuration.reference);
-                return Err(self.fail(failure, new, None, unchanged).await);
+                let unchanged = Self::forget(&new);
+                return Err(self.fail(&claim, failure, new, None, unchanged).await);
             }
         };
 
@@ -98,13 +99,14 @@ impl<C: Core> Remote<C> {
         if let Some(handle) = configured.handle {
             new.configuration.handle = handle;
         }
-        self.ledger.edit([Self::put(&new)]);
+        claim.edit([Self::put(&new)]);
         if amended {
-            self.write(Self::put(&new), Vec::new()).await?;
+            self.amend(&claim, &new).await?;
         }
 
         new.committed = true;
         new.doubt = None;
+        new.under_way = false;
         let removed = replaced.is_some();
         let mut edits = vec![Self::put(&new)];
         edits.extend(current.map(|old| Self::retire(old, removed)));
@@ -123,20 +125,44 @@ impl<C: Core> Remote<C> {
     ) -> Result<Acceptance, Problem> {
         let mut doubted = current.clone();
         doubted.doubt = Some(Timestamp::now() + self.recheck());
-        self.write(Self::put(&doubted), Vec::new()).await?;
+        doubted.under_way = true;
+        self.write(&claim, Self::put(&doubted), Vec::new()).await?;
 
         if let Err(failure) = self.core.remove(&current.configuration).await {
             let unchanged = Self::put(&current);
-            return Err(self.fail(failure, doubted, current.doubt, unchanged).await);
+            return Err(self
+                .fail(&claim, failure, doubted, current.doubt, unchanged)
+                .await);
         }
         doubted.doubt = current.doubt.max(Some(Timestamp::now()));
-        self.ledger.edit([Self::put(&doubted)]);
+        claim.edit([Self::put(&doubted)]);
         Ok(Self::accept(claim, vec![Self::retire(current, true)]))
+    }
+
+    /// Records what the core's answer added to an intent. The partition's next owner would not
+    /// know that, so a node that has lost the partition removes the configuration itself.
+    async fn amend(&self, claim: &Claim, new: &Record<C::Handle>) -> Result<(), Refusal> {
+        let written = self.write(claim, Self::put(new), Vec::new()).await;
+        if written.is_err()
+            && !self.is_current(claim)
+            && let Err(failure) = self.core.remove(&new.configuration).await
+        {
+            let subscription = &new.configuration.subscription;
+            tracing::warn!(subscription, %failure, "a configuration is left at the core");
+        }
+        written
+    }
+
+    /// Whether this node still owns the partition as it did when the claim was made.
+    pub(super) fn is_current(&self, claim: &Claim) -> bool {
+        let ownership = self.engine.ownership();
+        ownership.borrow().tenure(claim.tenure.partition) == Ok(claim.tenure)
     }
 
     /// Leaves `intent` in as much doubt as `failure` calls for. `unchanged` withdraws it.
     async fn fail(
         &self,
+        claim: &Claim,
         failure: Failure,
         mut intent: Record<C::Handle>,
         earlier_doubt: Option<Timestamp>,
@@ -147,7 +173,7 @@ impl<C: Core> Remote<C> {
         let mut doubt = Timestamp::now();
         match failure {
             Failure::Refused(_) | Failure::UnknownTarget(_) => {
-                match self.write(unchanged, Vec::new()).await {
+                match self.write(claim, unchanged, Vec::new()).await {
                     Ok(()) => return failure.into(),
                     Err(refusal) => tracing::warn!(%refusal, "an intent is left to the clean-up"),
                 }
@@ -156,23 +182,27 @@ impl<C: Core> Remote<C> {
             Failure::Unanswered(_) => doubt = doubt + self.recheck(),
         }
         intent.doubt = earlier_doubt.max(Some(doubt));
-        self.ledger.edit([Self::put(&intent)]);
+        if !claim.edit([Self::put(&intent)]) {
+            self.core.release(&intent.configuration);
+        }
         failure.into()
     }
 
     /// What becomes of a configuration that its subscription no longer needs.
     fn retire(mut record: Record<C::Handle>, removed: bool) -> Edit {
         if removed && record.doubt.is_none() {
-            return Edit::Forget(record.configuration.reference);
+            return Self::forget(&record);
         }
         record.committed = false;
         Self::put(&record)
     }
 
     fn accept(claim: Claim, edits: Vec<Edit>) -> Acceptance {
-        let operations = edits.iter().map(|edit| edit.operation(C::NAMESPACE));
+        let operations = edits.iter().flat_map(Edit::operations::<C>);
         Acceptance {
-            operations: operations.collect(),
+            operations: operations
+                .chain([Operation::Require(claim.tenure)])
+                .collect(),
             pending: Some(Box::new(Change { claim, edits })),
             ..Acceptance::default()
         }
@@ -182,15 +212,21 @@ impl<C: Core> Remote<C> {
         Edit::Put(record.entry::<C>())
     }
 
+    pub(super) fn forget(record: &Record<C::Handle>) -> Edit {
+        Edit::Forget(record.entry::<C>())
+    }
+
     /// Commits an edit with `operations`, and then makes it in memory.
     pub(super) async fn write(
         &self,
+        claim: &Claim,
         edit: Edit,
         mut operations: Vec<Operation>,
     ) -> Result<(), Refusal> {
-        operations.push(edit.operation(C::NAMESPACE));
+        operations.extend(edit.operations::<C>());
+        operations.push(Operation::Require(claim.tenure));
         self.engine.apply(operations).await?;
-        self.ledger.edit([edit]);
+        claim.edit([edit]);
         Ok(())
     }
 }

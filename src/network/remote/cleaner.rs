@@ -11,7 +11,7 @@ use futures_util::stream::FuturesUnordered;
 use tokio::sync::broadcast::{self, error::RecvError};
 use tokio::time::Instant;
 
-use super::ledger::{Edit, Entry, Record};
+use super::ledger::{Claim, Entry, Record};
 use super::{Configuration, Core, Failure, Remote};
 use crate::config::network::CleanupSettings;
 use crate::model::Devices;
@@ -34,7 +34,6 @@ enum Setback {
 pub async fn run<C: Core>(remote: Arc<Remote<C>>, mut notices: broadcast::Receiver<Notice>) {
     let mut agenda = Agenda::default();
     let mut running = FuturesUnordered::new();
-    remote.ledger.flag_all();
     loop {
         while running.len() < CONCURRENCY
             && let Some((id, failures)) = agenda.take_due(Instant::now())
@@ -59,7 +58,8 @@ pub async fn run<C: Core>(remote: Arc<Remote<C>>, mut notices: broadcast::Receiv
                 Err(RecvError::Closed) => return,
             },
             Some((outcome, id, failures)) = running.next() => match outcome {
-                Ok(None) => {}
+                // The next owner looks at every subscription that it gains.
+                Ok(None) | Err(Setback::Store(Refusal::Elsewhere(_))) => {}
                 Ok(Some(again)) => agenda.add(id, Instant::now() + again.since(Timestamp::now()), 0),
                 Err(setback) => {
                     let wait = back_off(&remote.settings.load().network.cleanup, failures);
@@ -74,7 +74,7 @@ pub async fn run<C: Core>(remote: Arc<Remote<C>>, mut notices: broadcast::Receiv
     }
 }
 
-fn back_off(settings: &CleanupSettings, failures: u32) -> Duration {
+pub(super) fn back_off(settings: &CleanupSettings, failures: u32) -> Duration {
     let wait = settings.retry.0.saturating_mul(1 << failures.min(24));
     let wait = wait.min(settings.max_retry.0);
     wait.mul_f64(0.75 + fastrand::f64() / 4.0)
@@ -113,19 +113,32 @@ impl Agenda {
 impl<C: Core> Remote<C> {
     /// Brings the core in line for one subscription, and says when it must be done again.
     async fn settle(&self, id: &str) -> Result<Option<Timestamp>, Setback> {
-        let mut claim = self.ledger.claim(id).await;
+        let mut claim = self.claim(id).await?;
         claim.flags_doubts = false;
         let snapshot = self.engine.get(id).await?;
         let live = snapshot.is_some_and(|snapshot| snapshot.ended.is_none());
         let wanted = |entry: &Entry| live && entry.committed;
 
+        let (mut again, mut setback) = (Vec::new(), None);
+        // The change that left these is over, and reports on other nodes need not wait for it.
+        for entry in claim.entries().iter().filter(|entry| entry.under_way) {
+            let decided = Self::put(&entry.record().decided());
+            if let Err(refusal) = self.write(&claim, decided, Vec::new()).await {
+                setback = Some(refusal.into());
+            }
+        }
         let mut entries = claim.entries();
         entries.retain(|entry| entry.in_doubt || !wanted(entry));
-        let (mut again, mut setback) = (Vec::new(), None);
         for entry in entries {
+            if !self.is_current(&claim) {
+                return Ok(None);
+            }
             let current = claim.current().filter(|_| live);
             // One that fails does not hold up the others.
-            match self.correct(entry.record(), current).await {
+            match self
+                .correct(&claim, entry.record().decided(), current)
+                .await
+            {
                 Ok(doubt) => again.extend(doubt),
                 Err(cause) => setback = Some(cause),
             }
@@ -136,6 +149,7 @@ impl<C: Core> Remote<C> {
     /// Corrects the core for one record, and gives the doubt that remains.
     async fn correct(
         &self,
+        claim: &Claim,
         mut record: Record<C::Handle>,
         current: Option<Record<C::Handle>>,
     ) -> Result<Option<Timestamp>, Setback> {
@@ -143,13 +157,14 @@ impl<C: Core> Remote<C> {
         let reference = record.configuration.reference;
         let is_current = record.committed && current.is_some();
         let outcome = match current {
-            Some(current) if is_current => self.restore(current, None).await,
+            Some(current) if is_current => self.restore(claim, current, None).await,
             Some(current)
                 if self
                     .core
                     .replaces(&current.configuration, &record.configuration) =>
             {
-                self.restore(current, Some(&record.configuration)).await
+                self.restore(claim, current, Some(&record.configuration))
+                    .await
             }
             _ => match self.core.remove(&record.configuration).await {
                 Ok(()) | Err(Failure::UnknownTarget(_)) => Ok(None),
@@ -165,9 +180,9 @@ impl<C: Core> Remote<C> {
                 record.doubt = None;
                 Self::put(&record)
             }
-            _ => Edit::Forget(reference),
+            _ => Self::forget(&record),
         };
-        self.write(edit, Vec::new()).await?;
+        self.write(claim, edit, Vec::new()).await?;
         tracing::debug!(%reference, "the core is in line with the store again");
         Ok(None)
     }
@@ -175,6 +190,7 @@ impl<C: Core> Remote<C> {
     /// Gives the handle that `current` has afterwards, or `None` if the core can hold it no more.
     async fn restore(
         &self,
+        claim: &Claim,
         mut current: Record<C::Handle>,
         attempted: Option<&Configuration<C::Handle>>,
     ) -> Result<Option<C::Handle>, Setback> {
@@ -189,7 +205,10 @@ impl<C: Core> Remote<C> {
                 );
                 let cancellation = event::cancellation(&id, &Devices::default());
                 self.engine
-                    .apply(vec![Operation::Publish(cancellation)])
+                    .apply(vec![
+                        Operation::Require(claim.tenure),
+                        Operation::Publish(cancellation),
+                    ])
                     .await?;
                 return Ok(None);
             }
@@ -198,12 +217,13 @@ impl<C: Core> Remote<C> {
         if let Some(handle) = restored.handle {
             current.configuration.handle = handle;
             // Even if the commit fails, the next attempt must know what the core has made.
-            self.ledger.edit([Self::put(&current)]);
+            claim.edit([Self::put(&current)]);
         }
         let reports = restored.reports.into_iter();
         let reports = reports.map(|report| event::report_for(&id, report, Timestamp::now()));
         let events = reports.chain(restored.events).map(Operation::Publish);
-        self.write(Self::put(&current), events.collect()).await?;
+        self.write(claim, Self::put(&current), events.collect())
+            .await?;
         Ok(Some(current.configuration.handle))
     }
 }

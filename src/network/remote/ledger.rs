@@ -10,8 +10,9 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 use tokio::sync::{Notify, watch};
 
-use super::{Configuration, Core, Reference};
-use crate::subscription::Operation;
+use super::{Configuration, Core, LoadError, Reference};
+use crate::store::{Partitions, stable_hash};
+use crate::subscription::{Operation, Ownership, Tenure};
 use crate::time::Timestamp;
 
 /// What the store keeps under a reference. While it does, the reference is not drawn again.
@@ -23,6 +24,22 @@ pub struct Record<Handle> {
     /// Set while the core may differ from the store. Only a correction that starts after this
     /// instant clears it, since until then the core may act on a request that it never answered.
     pub doubt: Option<Timestamp>,
+    /// A change may yet decide about it. This is how other nodes know to wait.
+    pub under_way: bool,
+}
+
+impl<Handle: DeserializeOwned> Record<Handle> {
+    /// As it is once no change is under way.
+    pub fn decided(self) -> Self {
+        Self {
+            under_way: false,
+            ..self
+        }
+    }
+
+    pub fn read(key: String, bytes: &[u8]) -> Result<Self, LoadError> {
+        serde_json::from_slice(bytes).map_err(|cause| LoadError::Damaged { key, cause })
+    }
 }
 
 impl<Handle: Serialize> Record<Handle> {
@@ -32,9 +49,10 @@ impl<Handle: Serialize> Record<Handle> {
         Entry {
             reference: self.configuration.reference,
             subscription: self.configuration.subscription.as_str().into(),
-            target: C::target(&self.configuration.handle).map(Arc::from),
+            target: C::target(&self.configuration.handle).into(),
             committed: self.committed,
             in_doubt: self.doubt.is_some(),
+            under_way: self.under_way,
             bytes: bytes.into(),
         }
     }
@@ -45,9 +63,10 @@ impl<Handle: Serialize> Record<Handle> {
 pub struct Entry {
     pub reference: Reference,
     subscription: Arc<str>,
-    target: Option<Arc<str>>,
+    target: Arc<str>,
     pub committed: bool,
     pub in_doubt: bool,
+    pub under_way: bool,
     bytes: Bytes,
 }
 
@@ -61,23 +80,32 @@ impl Entry {
 #[derive(Clone)]
 pub enum Edit {
     Put(Entry),
-    Forget(Reference),
+    Forget(Entry),
 }
 
 impl Edit {
-    pub fn operation(&self, namespace: &'static str) -> Operation {
-        match self {
-            Self::Put(entry) => Operation::PutRecord {
+    /// For the record, and for its key in the index of targets.
+    pub fn operations<C: Core>(&self) -> [Operation; 2] {
+        let (Self::Put(entry) | Self::Forget(entry)) = self;
+        let key = entry.reference.to_string();
+        let rows = [
+            (C::INDEX, index_prefix(&entry.target) + &key, Bytes::new()),
+            (C::NAMESPACE, key, entry.bytes.clone()),
+        ];
+        rows.map(|(namespace, key, value)| match self {
+            Self::Put(_) => Operation::PutRecord {
                 namespace,
-                key: entry.reference.to_string(),
-                value: entry.bytes.clone(),
+                key,
+                value,
             },
-            Self::Forget(reference) => Operation::DeleteRecord {
-                namespace,
-                key: reference.to_string(),
-            },
-        }
+            Self::Forget(_) => Operation::DeleteRecord { namespace, key },
+        })
     }
+}
+
+/// What the index's keys for a target begin with. Two targets may share it.
+pub fn index_prefix(target: &str) -> String {
+    format!("{:016x}-", stable_hash(&[target]))
 }
 
 #[derive(Default)]
@@ -88,6 +116,9 @@ pub struct Ledger {
 
 #[derive(Default)]
 struct State {
+    /// Under which each partition's entries were loaded. There are no others.
+    tenures: HashMap<u8, Tenure>,
+    partitions: Partitions,
     entries: HashMap<Reference, Entry>,
     by_subscription: HashMap<Arc<str>, SmallVec<[Reference; 2]>>,
     by_target: BTreeSet<(Arc<str>, u32)>,
@@ -102,6 +133,10 @@ struct State {
 }
 
 impl State {
+    fn holds(&self, tenure: Tenure) -> bool {
+        self.tenures.get(&tenure.partition.0) == Some(&tenure)
+    }
+
     fn forget(&mut self, reference: Reference) {
         let Some(entry) = self.entries.remove(&reference) else {
             return;
@@ -113,9 +148,7 @@ impl State {
                 self.by_subscription.remove(&entry.subscription);
             }
         }
-        if let Some(target) = entry.target {
-            self.by_target.remove(&(target, reference.0));
-        }
+        self.by_target.remove(&(entry.target, reference.0));
     }
 
     fn put(&mut self, entry: Entry) {
@@ -123,9 +156,7 @@ impl State {
         self.forget(reference);
         let of_subscription = self.by_subscription.entry(entry.subscription.clone());
         of_subscription.or_default().push(reference);
-        if let Some(target) = &entry.target {
-            self.by_target.insert((target.clone(), reference.0));
-        }
+        self.by_target.insert((entry.target.clone(), reference.0));
         self.strays += usize::from(!entry.committed);
         self.entries.insert(reference, entry);
     }
@@ -141,62 +172,84 @@ impl Ledger {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn put(&self, entry: Entry) {
-        self.state().put(entry);
+    pub fn partitions(&self) -> Partitions {
+        self.state().partitions
     }
 
-    pub fn edit(&self, edits: impl IntoIterator<Item = Edit>) {
+    /// Takes in the entries of new tenures, and has the cleaner look at them.
+    pub fn load(&self, tenures: impl Iterator<Item = Tenure>, entries: Vec<Entry>) {
         let mut state = self.state();
-        for edit in edits {
-            match edit {
-                Edit::Put(entry) => state.put(entry),
-                Edit::Forget(reference) => state.forget(reference),
-            }
+        let tenures = tenures.map(|tenure| (tenure.partition.0, tenure));
+        state.tenures.extend(tenures);
+        state.partitions = state.tenures.values().map(|it| it.partition).collect();
+        for entry in entries {
+            state.flagged.insert(entry.subscription.clone());
+            state.put(entry);
         }
+        self.flagged.notify_one();
     }
 
-    /// Waits for the outcome of the change that drew `reference`, if that is under way.
-    pub async fn committed(&self, reference: Reference) -> Option<Entry> {
+    /// Forgets the entries of every tenure that is over, and gives those that were in doubt.
+    pub fn retain(&self, owned: &Ownership) -> Vec<Entry> {
+        let state = &mut *self.state();
+        let goes_on = |tenure: &Tenure| owned.tenure(tenure.partition) == Ok(*tenure);
+        state.tenures.retain(|_, tenure| goes_on(tenure));
+        let kept = state.tenures.values().map(|it| it.partition).collect();
+        if std::mem::replace(&mut state.partitions, kept) == kept {
+            return Vec::new();
+        }
+        let is_lost = |entry: &&Entry| !kept.contains(entry.reference.partition());
+        let mut lost: Vec<Entry> = state.entries.values().filter(is_lost).cloned().collect();
+        lost.iter().for_each(|entry| state.forget(entry.reference));
+        lost.retain(|entry| entry.in_doubt);
+        lost
+    }
+
+    /// Waits for the outcome of the change that drew `reference`, if that is under way here.
+    pub async fn decided(&self, reference: Reference) -> Option<Entry> {
         let change = self.state().drawn.get(&reference).cloned();
         if let Some(change) = change {
             released(change).await;
         }
-        let state = self.state();
-        let entry = state.entries.get(&reference);
-        entry.filter(|entry| entry.committed).cloned()
+        self.state().entries.get(&reference).cloned()
     }
 
     pub fn strays(&self) -> usize {
         self.state().strays
     }
 
-    pub fn of_target(&self, target: &str) -> Vec<Reference> {
+    /// `None` unless all of `scope` is loaded.
+    pub fn of_target(&self, target: &str, scope: Partitions) -> Option<Vec<Reference>> {
         let target: Arc<str> = target.into();
         let state = self.state();
-        let range = state
-            .by_target
-            .range((target.clone(), 0)..=(target, u32::MAX));
-        range.map(|(_, reference)| Reference(*reference)).collect()
+        let range = (target.clone(), 0)..=(target, u32::MAX);
+        let references = state.by_target.range(range).map(|(_, it)| Reference(*it));
+        let is_loaded = scope.without(state.partitions).is_empty();
+        is_loaded.then(|| references.collect())
     }
 
-    /// Waits until nobody else works on the subscription.
-    pub async fn claim(self: &Arc<Self>, subscription: &str) -> Claim {
+    /// Waits until nobody else works on the subscription. `None` if `tenure` is not loaded.
+    pub async fn claim(self: &Arc<Self>, subscription: &str, tenure: Tenure) -> Option<Claim> {
         loop {
             let holder = {
                 let mut state = self.state();
+                if !state.holds(tenure) {
+                    return None;
+                }
                 match state.claims.get(subscription) {
                     Some(holder) => holder.clone(),
                     None => {
                         let (release, released) = watch::channel(());
                         let subscription: Arc<str> = subscription.into();
                         state.claims.insert(subscription.clone(), released);
-                        return Claim {
+                        return Some(Claim {
                             ledger: self.clone(),
                             subscription,
+                            tenure,
                             drawn: None,
                             flags_doubts: true,
                             release,
-                        };
+                        });
                     }
                 }
             };
@@ -234,6 +287,7 @@ async fn released(mut claim: watch::Receiver<()>) {
 pub struct Claim {
     ledger: Arc<Ledger>,
     subscription: Arc<str>,
+    pub tenure: Tenure,
     drawn: Option<Reference>,
     /// Whether what is in doubt when this is dropped goes to the cleaner.
     pub flags_doubts: bool,
@@ -252,12 +306,11 @@ impl Claim {
         current.map(Entry::record)
     }
 
-    /// A reference that is not in use. It is random, so that it needs no counter that nodes would
-    /// have to share, and below 2^31, for cores that keep it in a signed integer.
+    /// A reference that is not in use.
     pub fn draw(&mut self) -> Reference {
         let mut state = self.ledger.state();
         loop {
-            let reference = Reference(fastrand::u32(1..1 << 31));
+            let reference = Reference::random(self.tenure.partition);
             if !state.entries.contains_key(&reference) && !state.drawn.contains_key(&reference) {
                 state.drawn.insert(reference, self.release.subscribe());
                 self.drawn = Some(reference);
@@ -266,8 +319,19 @@ impl Claim {
         }
     }
 
-    pub fn ledger(&self) -> &Ledger {
-        &self.ledger
+    /// False, with nothing changed, if the tenure is over.
+    pub fn edit(&self, edits: impl IntoIterator<Item = Edit>) -> bool {
+        let mut state = self.ledger.state();
+        if !state.holds(self.tenure) {
+            return false;
+        }
+        for edit in edits {
+            match edit {
+                Edit::Put(entry) => state.put(entry),
+                Edit::Forget(entry) => state.forget(entry.reference),
+            }
+        }
+        true
     }
 }
 

@@ -4,10 +4,15 @@
 //! asked of the core, and then committed with the subscription. Whatever breaks that off leaves a
 //! record in doubt, and the [`cleaner`] makes the core hold again just what the live subscriptions
 //! account for.
+//!
+//! A record belongs to the partition of its subscription. Only that partition's owner keeps it in
+//! memory, changes it and cleans up after it; any node can read it to take a report.
 
 mod change;
 mod cleaner;
+mod keeper;
 mod ledger;
+mod lookup;
 
 use std::fmt;
 use std::sync::Arc;
@@ -17,18 +22,31 @@ use async_trait::async_trait;
 use http::StatusCode;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use self::ledger::{Entry, Ledger, Record};
+use self::ledger::Ledger;
 use super::interface::{Acceptance, Request, Resource};
 use crate::config::SharedSettings;
 use crate::model::{MonitoringEventReport, MonitoringEventSubscription, NpConfiguration};
-use crate::subscription::{Census, Engine, Event, Refusal};
+use crate::subscription::{Census, Engine, Event, Partition, Refusal};
 use crate::web::Problem;
 
 /// What a core and we call one configuration. Every create and update draws a new one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Reference(pub u32);
+
+impl Reference {
+    /// One of a partition, so that no two nodes draw the same. It is random, so that it needs no
+    /// counter, and below 2^31, for cores that keep it in a signed integer.
+    fn random(partition: Partition) -> Self {
+        Self(fastrand::u32(1..1 << 23) << 8 | u32::from(partition.0))
+    }
+
+    fn partition(self) -> Partition {
+        Partition::of_key(self.0.into())
+    }
+}
 
 impl fmt::Display for Reference {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -81,6 +99,9 @@ pub trait Core: Send + Sync + 'static {
     /// Of the engine's records.
     const NAMESPACE: &'static str;
 
+    /// Of the records that lead from a [`Self::target`] to its references.
+    const INDEX: &'static str;
+
     /// Refuses what the core cannot be asked, before anything is recorded. `current` is what the
     /// subscription has now, if this is an update.
     fn prepare(
@@ -116,8 +137,15 @@ pub trait Core: Send + Sync + 'static {
     /// `Ok` also if the core does not hold it.
     async fn remove(&self, configuration: &Configuration<Self::Handle>) -> Result<(), Failure>;
 
-    /// The key under which [`Remote::look_up_target`] finds a configuration, if it needs to.
-    fn target(_handle: &Self::Handle) -> Option<String> {
+    /// This node will not be asked again about a configuration that is in doubt, since another
+    /// has taken it over. What only this node knows of it must be acted on now.
+    fn release(&self, _configuration: &Configuration<Self::Handle>) {}
+
+    /// The key under which [`Remote::look_up_target`] finds a configuration.
+    fn target(handle: &Self::Handle) -> &str;
+
+    /// The partition of every configuration with this target, if they are bound to share one.
+    fn partition_of(_target: &str) -> Option<Partition> {
         None
     }
 }
@@ -179,30 +207,31 @@ pub struct Remote<C: Core> {
     settings: SharedSettings,
     engine: Engine,
     ledger: Arc<Ledger>,
+    /// Changes after each attempt to load partitions. False if the last one failed.
+    loads: watch::Sender<bool>,
     stopping: CancellationToken,
 }
 
 impl<C: Core> Remote<C> {
-    /// Reads the records, and starts to clean up whatever the last run left.
+    /// Reads the records of what this node owns now, which in a cluster may be nothing, and starts
+    /// to clean up whatever their last owner left.
     pub async fn start(
         core: C,
         settings: SharedSettings,
         engine: Engine,
     ) -> Result<Arc<Self>, LoadError> {
-        let notices = engine.notices();
-        let ledger = Arc::new(Ledger::default());
-        for (key, bytes) in engine.records(C::NAMESPACE).await? {
-            let record: Record<C::Handle> = serde_json::from_slice(&bytes)
-                .map_err(|cause| LoadError::Damaged { key, cause })?;
-            ledger.put(record.entry::<C>());
-        }
+        let (notices, ownership) = (engine.notices(), engine.ownership());
         let remote = Arc::new(Self {
             core,
             settings,
             engine,
-            ledger,
+            ledger: Arc::default(),
+            loads: watch::Sender::new(true),
             stopping: CancellationToken::new(),
         });
+        let owned = ownership.borrow().clone();
+        remote.follow(&owned).await?;
+        tokio::spawn(keeper::run(remote.clone(), ownership));
         tokio::spawn(cleaner::run(remote.clone(), notices));
         Ok(remote)
     }
@@ -222,39 +251,6 @@ impl<C: Core> Remote<C> {
 
     pub async fn delete(self: &Arc<Self>, request: Request<'_>) -> Result<Acceptance, Problem> {
         change::delete(self, request.id).await
-    }
-
-    /// The committed configuration that a report refers to. A report can overtake the commit, so
-    /// this waits for the outcome of a change that is under way.
-    pub async fn look_up(
-        &self,
-        reference: Reference,
-    ) -> Result<Option<Configuration<C::Handle>>, Refusal> {
-        let entry = self.ledger.committed(reference).await;
-        Ok(entry.map(|entry| entry.record().configuration))
-    }
-
-    /// The committed configurations with this [`Core::target`].
-    pub async fn look_up_target(
-        &self,
-        target: &str,
-    ) -> Result<Vec<Configuration<C::Handle>>, Refusal> {
-        let mut found = Vec::new();
-        for reference in self.ledger.of_target(target) {
-            found.extend(self.look_up(reference).await?);
-        }
-        Ok(found)
-    }
-
-    /// Whether no request of ours can have taken this configuration from the core. It waits for a
-    /// change that is under way.
-    pub async fn is_untouched(&self, configuration: &Configuration<C::Handle>) -> bool {
-        let mut claim = self.ledger.claim(&configuration.subscription).await;
-        claim.flags_doubts = false;
-        let entries = claim.entries();
-        let is_it = |entry: &Entry| entry.reference == configuration.reference;
-        entries.iter().any(|entry| entry.committed && is_it(entry))
-            && !entries.iter().any(|entry| entry.in_doubt)
     }
 
     fn recheck(&self) -> Duration {

@@ -35,6 +35,16 @@ enum Stray {
     Made(String),
 }
 
+impl Stray {
+    /// The resource that was made, if any.
+    async fn resource(self) -> Option<String> {
+        match self {
+            Self::Made(resource) => Some(resource),
+            Self::Awaited(exchange) => resource_id(&exchange.await.ok()?.ok()?.accepted().ok()?),
+        }
+    }
+}
+
 /// `CreatedEeSubscription`.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -157,6 +167,24 @@ impl Exposure {
         }
     }
 
+    /// Makes a last attempt to remove a stray, which no other node can name.
+    pub fn release(&self, handle: &Handle) {
+        let Some(stray) = self.strays().remove(&handle.secret) else {
+            return;
+        };
+        let (client, handle) = (self.client.clone(), handle.clone());
+        tokio::spawn(async move {
+            if let Some(resource) = stray.resource().await
+                && let Err(failure) = client
+                    .delete(Service::EventExposure, path(&handle, &resource))
+                    .await
+            {
+                let subscription = handle.subscription;
+                tracing::warn!(subscription, %failure, "a subscription is left at the UDM");
+            }
+        });
+    }
+
     async fn subscribe(&self, watch: &Watch<'_>) -> Result<Response<Bytes>, Failure> {
         let call = Call::new(
             Service::EventExposure,
@@ -199,18 +227,14 @@ impl Exposure {
         let stray = self.strays().remove(&handle.secret);
         let resource = match stray {
             None => None,
-            Some(Stray::Made(resource)) => Some(resource),
-            Some(Stray::Awaited(exchange)) if exchange.is_finished() => {
-                let answer = exchange.await.ok().and_then(Result::ok);
-                let response = answer.and_then(|answer| answer.accepted().ok());
-                response.as_ref().and_then(resource_id)
-            }
-            Some(awaited) => {
-                self.strays().insert(handle.secret.clone(), awaited);
+            Some(Stray::Awaited(exchange)) if !exchange.is_finished() => {
+                self.strays()
+                    .insert(handle.secret.clone(), Stray::Awaited(exchange));
                 return Err(Failure::Unanswered(
                     "the UDM has yet to answer an earlier request".into(),
                 ));
             }
+            Some(stray) => stray.resource().await,
         };
         let Some(resource) = resource else {
             return Ok(());

@@ -26,7 +26,7 @@ use super::last_known::LastKnown;
 use super::remote::{Configuration, Configured, Content, Core, Failure, LoadError, Remote};
 use crate::config::udm::UdmSettings;
 use crate::config::{Settings, SharedSettings};
-use crate::subscription::Engine;
+use crate::subscription::{Engine, Partition};
 use crate::web::Problem;
 
 #[derive(Debug, thiserror::Error)]
@@ -101,6 +101,7 @@ impl Core for Udm {
     type Handle = Handle;
 
     const NAMESPACE: &'static str = "udm";
+    const INDEX: &'static str = "udm-targets";
 
     fn prepare(
         &self,
@@ -147,9 +148,17 @@ impl Core for Udm {
         }
     }
 
+    fn release(&self, configuration: &Configuration<Handle>) {
+        self.exposure.release(&configuration.handle);
+    }
+
     /// Callback URIs name the subscription, since they outlast the reference of each version.
-    fn target(handle: &Handle) -> Option<String> {
-        Some(handle.subscription.clone())
+    fn target(handle: &Handle) -> &str {
+        &handle.subscription
+    }
+
+    fn partition_of(subscription: &str) -> Option<Partition> {
+        Some(Partition::of_id(subscription))
     }
 }
 

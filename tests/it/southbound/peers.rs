@@ -176,3 +176,34 @@ async fn over_tls_each_side_proves_its_name() {
         assert_eq!(node.greet().await, expected);
     }
 }
+
+#[tokio::test]
+async fn a_configuration_keeps_the_scef_id_under_which_it_was_made() {
+    const SHARED: &str = "pool.example.com";
+    let mut scene = Scene::start(&format!("network.s6t.scef_id = '{SHARED}'")).await;
+    let (reply, made) = scene.through(scene.post(json!({})), 2001, &[]).await;
+    let (link, old) = (reply.expect(201).location(), made.reference());
+    let scef_id = [EVENT_CONFIGURATION, SCEF_ID];
+    assert_eq!(made.text(&[ORIGIN_HOST]), Some(SCEF));
+    assert_eq!(made.text(&scef_id), Some(SHARED));
+    let located = report(old, &[octets(SCEF_ID, SHARED), location(1)]);
+    for (host, code) in [(SHARED, 2001), (SCEF, 2001), ("other.example.com", 3002)] {
+        let avps = [octets(DESTINATION_HOST, host), located.clone()];
+        assert_eq!(scene.hss.report(T6A, &avps).await.result(), code);
+    }
+
+    scene
+        .daemon
+        .reconfigure(&format!("network.s6t.scef_id = '{SCEF}'"));
+    scene.restart().await;
+    assert_eq!(scene.hss.report(T6A, &[located]).await.result(), 2001);
+    let (reply, update) = scene.through(scene.put(&link, json!({})), 2001, &[]).await;
+    reply.expect(200);
+    assert_eq!(
+        (update.change().1, update.text(&scef_id)),
+        (None, Some(SCEF))
+    );
+    let removal = scene.hss.serve(2001, &[]).await;
+    assert_eq!(removal.change(), (None, Some(old)));
+    assert_eq!(removal.text(&scef_id), Some(SHARED));
+}

@@ -1,7 +1,7 @@
 //! What the core's messages say about each configuration, and the events that follow from it.
 
 use super::report::{self, has_event_data, seconds};
-use super::target::{Target, User};
+use super::target::{Registration, Target, User};
 use crate::model::{
     AppliedParameterConfiguration, ConfigResult, Devices, Identity, MonitoringEventReport,
     MonitoringType, ResultReason,
@@ -217,7 +217,7 @@ impl<'a> News<'a> {
 
     pub fn report(
         &self,
-        configuration: &Configuration<Target>,
+        configuration: &Configuration<Registration>,
     ) -> Result<Option<MonitoringEventReport>, AvpError> {
         let (Content::Report(entry), Resource::Monitoring(subscription)) =
             (self.content, configuration.resource())
@@ -225,7 +225,7 @@ impl<'a> News<'a> {
             return Ok(None);
         };
         let mut report = report::read(subscription, entry)?;
-        if let Some(name) = self.name(&configuration.handle) {
+        if let Some(name) = self.name(&configuration.handle.target) {
             report.set_identity(name);
         }
         Ok(Some(report))
@@ -234,12 +234,12 @@ impl<'a> News<'a> {
     /// `None` if there is nothing that T8 can say.
     pub fn event(
         &self,
-        configuration: &Configuration<Target>,
+        configuration: &Configuration<Registration>,
         received: Timestamp,
     ) -> Result<Option<Event>, AvpError> {
         let id = &configuration.subscription;
-        let subject = self.subject(&configuration.handle);
-        let name = self.name(&configuration.handle);
+        let subject = self.subject(&configuration.handle.target);
+        let name = self.name(&configuration.handle.target);
         let has_receiver = match configuration.resource() {
             Resource::Monitoring(_) => true,
             Resource::Parameters(parameters) => parameters.notification_destination.is_some(),

@@ -61,6 +61,14 @@ impl Target {
     }
 }
 
+/// With its reference, what the HSS needs to find a configuration again.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Registration {
+    pub target: Target,
+    /// The SCEF-ID under which it was made, which another node of a cluster may not share.
+    pub scef: String,
+}
+
 /// The External-Identifiers and MSISDNs of some devices.
 pub fn identifiers(devices: impl IntoIterator<Item = Identity>) -> Avps {
     let add = |avps: Avps, device| match device {

@@ -18,6 +18,8 @@ const APPLICATIONS: [u32; 2] = [application::S6T, application::T6A];
 /// This node.
 pub struct Local {
     pub host: String,
+    /// Reports are addressed to it.
+    scef_id: String,
     realm: String,
     /// Sets the Session-Ids of this run apart from those of every other.
     run: (u32, u32),
@@ -29,6 +31,7 @@ impl Local {
         let started = (Timestamp::now().as_micros() / 1_000_000) as u32;
         Self {
             host: settings.origin_host.clone(),
+            scef_id: settings.scef_id().to_owned(),
             realm: settings.origin_realm.clone(),
             run: (started, fastrand::u32(..)),
             // As RFC 6733, 3 suggests, so that a restart repeats no recent End-to-End Identifier.
@@ -124,6 +127,7 @@ impl Local {
         // RFC 6733, 6.1.4: the host decides, and the realm only in its absence.
         match avps.get::<&str>(avp::DESTINATION_HOST)? {
             Some(host) if host.eq_ignore_ascii_case(&self.host) => {}
+            Some(host) if host.eq_ignore_ascii_case(&self.scef_id) => {}
             Some(_) => return Err(Outcome::UNABLE_TO_DELIVER.into()),
             None => {
                 let realm: &str = avps.require(avp::DESTINATION_REALM)?;

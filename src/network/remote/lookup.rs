@@ -1,0 +1,152 @@
+//! Finds the configuration that a report is about: in the ledger, or else in the store, since the
+//! report may have come to another node than its subscription's.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::time::{Instant, sleep};
+
+use super::ledger::{Entry, Record, index_prefix};
+use super::{Configuration, Core, Reference, Remote};
+use crate::store::Partitions;
+use crate::subscription::{Engine, Refusal};
+
+/// How long a report waits for the outcome of a change on another node. After that its sender is
+/// told to try again.
+const PATIENCE: Duration = Duration::from_secs(30);
+const FIRST_LOOK: Duration = Duration::from_millis(10);
+const SLOWEST_LOOK: Duration = Duration::from_millis(500);
+
+impl<C: Core> Remote<C> {
+    /// The committed configuration that a report refers to. A report can overtake the commit, so
+    /// this waits for the outcome of a change that is under way.
+    pub async fn look_up(
+        &self,
+        reference: Reference,
+    ) -> Result<Option<Configuration<C::Handle>>, Refusal> {
+        let record = match self.ledger.decided(reference).await {
+            Some(entry) => Some(entry.record()),
+            None => {
+                let is_decided = |record: &Record<_>| record.committed || !record.under_way;
+                self.stored(reference, is_decided).await?
+            }
+        };
+        let record = record.filter(|record| record.committed);
+        Ok(record.map(|record| record.configuration))
+    }
+
+    /// The committed configurations with this [`Core::target`].
+    pub async fn look_up_target(
+        &self,
+        target: &str,
+    ) -> Result<Vec<Configuration<C::Handle>>, Refusal> {
+        let (mut found, mut seen) = (Vec::new(), Vec::new());
+        loop {
+            let mut references = self.references(target).await?;
+            references.retain(|reference| !seen.contains(reference));
+            let mut any_gone = false;
+            for reference in references {
+                seen.push(reference);
+                match self.look_up(reference).await? {
+                    Some(it) => found.extend(Some(it).filter(|it| C::target(&it.handle) == target)),
+                    None => any_gone = true,
+                }
+            }
+            // An update may have put another reference in its place since they were listed.
+            if !any_gone {
+                return Ok(found);
+            }
+        }
+    }
+
+    /// Whether no request of ours can have taken this configuration from the core. It waits for a
+    /// change that is under way.
+    pub async fn is_untouched(
+        &self,
+        configuration: &Configuration<C::Handle>,
+    ) -> Result<bool, Refusal> {
+        let entries = match self.claim(&configuration.subscription).await {
+            Ok(mut claim) => {
+                claim.flags_doubts = false;
+                claim.entries()
+            }
+            Err(Refusal::Elsewhere(_)) => self.stored_rivals(configuration).await?,
+            Err(refusal) => return Err(refusal),
+        };
+        let is_it = |entry: &Entry| entry.reference == configuration.reference;
+        Ok(entries.iter().any(|entry| entry.committed && is_it(entry))
+            && !entries.iter().any(|entry| entry.in_doubt))
+    }
+
+    /// The stored versions of a configuration's subscription that have its target, and so could
+    /// take its place. Its own is read last, when the others' changes have had their effect on it.
+    async fn stored_rivals(
+        &self,
+        configuration: &Configuration<C::Handle>,
+    ) -> Result<Vec<Entry>, Refusal> {
+        let own = configuration.reference;
+        let mut references = self.references(C::target(&configuration.handle)).await?;
+        references.retain(|other| other.partition() == own.partition() && *other != own);
+        references.push(own);
+        let is_rival = |record: &Record<C::Handle>| {
+            record.configuration.subscription == configuration.subscription
+        };
+        let mut entries = Vec::new();
+        for reference in references {
+            let record = self.stored(reference, |record| !record.under_way || !is_rival(record));
+            entries.extend(record.await?.filter(is_rival).map(|it| it.entry::<C>()));
+        }
+        Ok(entries)
+    }
+
+    async fn references(&self, target: &str) -> Result<Vec<Reference>, Refusal> {
+        let scope =
+            C::partition_of(target).map_or(Partitions::ALL, |it| [it].into_iter().collect());
+        if let Some(references) = self.ledger.of_target(target, scope) {
+            return Ok(references);
+        }
+        let prefix = index_prefix(target);
+        let keys = records_under(&self.engine, C::INDEX, prefix.clone()).await?;
+        let references = keys
+            .iter()
+            .filter_map(|(key, _)| key.strip_prefix(&prefix)?.parse().ok());
+        Ok(references.map(Reference).collect())
+    }
+
+    /// Reads a record from the store, again and again until it is gone or `is_decided`.
+    async fn stored(
+        &self,
+        reference: Reference,
+        is_decided: impl Fn(&Record<C::Handle>) -> bool,
+    ) -> Result<Option<Record<C::Handle>>, Refusal> {
+        let (deadline, mut pause) = (Instant::now() + PATIENCE, FIRST_LOOK);
+        loop {
+            let key = reference.to_string();
+            let Some(bytes) = self.engine.record(C::NAMESPACE, key.clone()).await? else {
+                return Ok(None);
+            };
+            let record = Record::read(key, &bytes).map_err(|error| {
+                tracing::error!(%error, "a report cannot be matched");
+                Refusal::StoreFailed
+            })?;
+            if is_decided(&record) {
+                return Ok(Some(record));
+            }
+            if Instant::now() >= deadline {
+                return Err(Refusal::Elsewhere(reference.partition()));
+            }
+            sleep(pause).await;
+            pause = SLOWEST_LOOK.min(pause * 2);
+        }
+    }
+}
+
+async fn records_under(
+    engine: &Engine,
+    namespace: &'static str,
+    prefix: String,
+) -> Result<Vec<(String, Bytes)>, Refusal> {
+    let mut records = engine.records(namespace).await?;
+    records.retain(|(key, _)| key.starts_with(&prefix));
+    Ok(records)
+}
