@@ -72,3 +72,14 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: The core network's node {{ $labels.peer }} cannot be used.
+
+      - alert: NotifdEventsUnaccounted
+        expr: >-
+          notifd_accepted_total != sum without (transport) (notifd_delivered_total)
+          + sum without (cause) (notifd_discarded_total)
+          + sum without (cause) (notifd_dead_lettered_total)
+          + notifd_handed_over_total + notifd_backlog
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: The outcomes and the backlog do not add up to the accepted events.

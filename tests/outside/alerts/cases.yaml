@@ -124,3 +124,21 @@ tests:
           - exp_labels: {severity: critical, peer: hss}
             exp_annotations:
               summary: The core network's node hss cannot be used.
+
+  - interval: 1m
+    input_series:
+      - {series: 'notifd_accepted_total', values: 63x30 64x30}
+      - {series: 'notifd_delivered_total{transport="callback"}', values: 1x61}
+      - {series: 'notifd_delivered_total{transport="websocket"}', values: 2x61}
+      - {series: 'notifd_discarded_total{cause="deleted"}', values: 4x61}
+      - {series: 'notifd_dead_lettered_total{cause="refused"}', values: 8x61}
+      - {series: 'notifd_handed_over_total', values: 16x61}
+      - {series: 'notifd_backlog', values: 32x61}
+    alert_rule_test:
+      - {alertname: NotifdEventsUnaccounted, eval_time: 30m}
+      - alertname: NotifdEventsUnaccounted
+        eval_time: 60m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: The outcomes and the backlog do not add up to the accepted events.
