@@ -43,6 +43,35 @@ async fn a_reload_changes_clients_limits_and_time_outs_and_drops_no_socket() {
 }
 
 #[tokio::test]
+async fn a_reload_changes_the_ranges_and_the_certificate() {
+    let (old, new) = (Authority::generate(), Authority::generate());
+    let setup = Daemon::setup().tls("server", &old);
+    let setup = setup.settings("server.certificate_refresh = '1h'");
+    let (mut daemon, dead) = (setup.start().await, DeadCallback::hold());
+    let subscription = daemon.subscribe("af1", by_websocket(&dead)).await;
+    let mut socket = open(&daemon.public(), &websocket_uri(&subscription)).await;
+
+    let renewed = new.issue("notifd", &[&daemon.server.ip().to_string()]);
+    std::fs::write(daemon.path("new.pem"), renewed.certificate).unwrap();
+    std::fs::write(daemon.path("new.key"), renewed.key).unwrap();
+    daemon.reconfigure(
+        r#"
+        server.tls = { cert = "new.pem", key = "new.key" }
+        policy.maximum_number_of_reports.max = 5
+        "#,
+    );
+    daemon.hang_up("settings reloaded").await;
+    let client = daemon.public().trusting(&new);
+    let refusal = subscribe(&client, "af1", by_websocket(&dead)).await;
+    assert_eq!(
+        refusal.expect(403).json()["cause"],
+        "PARAMETER_OUT_OF_RANGE"
+    );
+    daemon.emit(&location_event(UE, "1")).await;
+    assert_eq!(cells(&socket.take().await.json()), ["1"]);
+}
+
+#[tokio::test]
 async fn a_bad_file_is_reported_and_nothing_of_it_applies() {
     let mut daemon = Daemon::start("internal.token = 'old'").await;
     for (change, key) in [

@@ -58,7 +58,7 @@ export const deadLetters = new List("dead-letters", {
     button(`Number ${id}`, () => open(id), "link"), html("small", {}, moment(buriedAt)),
   ],
   Subscription: ({ subscription, api }) => [html("code", {}, subscription), small(api)],
-  Client: ({ owner, destination }) => [owner, small(destination)],
+  "Client and callback": ({ owner, destination }) => [owner, small(destination)],
   Cause: (letter) => [badge("bad", letter.cause), small(letter.detail)],
   Size: ({ events, bytes }) => [count(events, "event"), small(size(bytes))],
   "": ({ id }) => buttons(id),

@@ -78,8 +78,8 @@ export const subscriptions = new List("subscriptions", {
     button(html("code", {}, id), () => detail.open(`Subscription ${id}`, () => describe(id)), "link"),
     small(api),
   ],
-  Client: ({ owner, targets }) => [owner, small(targets.join(", "))],
   State: (row) => [stateBadge(worst(row).state), row.ended && [" ", badge("quiet", "ended")]],
+  "Client and target": ({ owner, targets }) => [owner, small(targets.join(", "))],
   Route: (row) => [worst(row).route, small(receiver(worst(row)))],
   Backlog: (row) => {
     const oldest = worst(row).oldestAcceptedAt;

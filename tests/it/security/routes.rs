@@ -106,6 +106,7 @@ impl Scene {
                 internal = { token = "operator", intake_token = "producer" }
                 compat.path_prefixes = ["/nef"]
                 seal.poll_timeout = "50ms"
+                log.level = "trace"
                 "#,
             )
             .start()
@@ -334,6 +335,14 @@ async fn the_subscribers_routes_serve_only_the_owner() {
         .chain(&scene.calls)
     {
         call.succeed(&scene.owner).await;
+    }
+
+    scene.daemon.logged("request refused").await;
+    let log = scene.daemon.log();
+    // Every JWT begins with the base64 of `{"`, and each secret URI ends in its secret.
+    let secrets = [&scene.socket, &scene.seal_callback].map(|uri| uri.rsplit('/').next().unwrap());
+    for secret in secrets.into_iter().chain(["eyJ0", "eyJh"]) {
+        assert!(!log.contains(secret), "{secret} is in the log");
     }
 }
 
