@@ -24,9 +24,9 @@ numbered! {
 numbered! {
     /// What is sent after a schedule gap or an outage.
     Pending {
-        SendNone = 0,
-        SendLatest = 1,
-        SendAll = 2,
+        Nothing = 0,
+        Latest = 1,
+        All = 2,
     }
 }
 
@@ -262,9 +262,9 @@ impl Subscription {
     pub fn policy(&self, schedule: Option<&Schedule>) -> Policy {
         let (after_gap, after_fault) = match self.pending {
             None => (Keep::None, Keep::All),
-            Some(Pending::SendNone) => (Keep::None, Keep::None),
-            Some(Pending::SendLatest) => (Keep::Latest, Keep::Latest),
-            Some(Pending::SendAll) => (Keep::All, Keep::All),
+            Some(Pending::Nothing) => (Keep::None, Keep::None),
+            Some(Pending::Latest) => (Keep::Latest, Keep::Latest),
+            Some(Pending::All) => (Keep::All, Keep::All),
         };
         let binding = schedule.filter(|_| self.category != Some(Category::IMMEDIATE));
         Policy {
