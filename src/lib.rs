@@ -6,6 +6,7 @@
 mod admin;
 mod api;
 mod cli;
+mod cluster;
 mod config;
 mod delivery;
 mod model;

@@ -16,7 +16,11 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<(), Failure> {
-    let store = arguments.config.load()?.store.path;
+    let settings = arguments.config.load()?.store;
+    if settings.url.is_some() {
+        return Err("store.url is set, so the store is PostgreSQL: back it up with pg_dump or pg_basebackup".into());
+    }
+    let store = settings.path;
     let (source, target) = (store.display(), arguments.file.display());
     if !store.try_exists()? {
         let hint = "give the daemon's --config, and run this where a relative store.path starts";

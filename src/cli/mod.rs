@@ -6,6 +6,7 @@ mod demo;
 mod emit;
 mod health;
 mod listen;
+mod migrate;
 mod remote;
 
 use std::io::Write;
@@ -45,6 +46,8 @@ enum Command {
     Emit(emit::Arguments),
     /// Copy the store consistently while the daemon runs
     Backup(backup::Arguments),
+    /// Move the embedded store into the PostgreSQL database of store.url
+    Migrate(migrate::Arguments),
     /// Ask the daemon whether it is ready
     Health(health::Arguments),
 }
@@ -80,6 +83,7 @@ pub fn run() -> ExitCode {
         Command::Listen(arguments) => block_on(listen::run(arguments)),
         Command::Emit(arguments) => block_on(emit::run(arguments)),
         Command::Backup(arguments) => backup::run(&arguments),
+        Command::Migrate(arguments) => block_on(migrate::run(arguments)),
         Command::Health(arguments) => block_on(health::run(arguments)),
     };
     match outcome {

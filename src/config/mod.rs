@@ -3,6 +3,7 @@
 //! Each section has a `check` that reports values which are well typed but unusable.
 
 pub mod auth;
+pub mod cluster;
 pub mod delivery;
 pub mod intake;
 pub mod limits;
@@ -35,6 +36,7 @@ pub struct Settings {
     pub internal: server::InternalSettings,
     pub log: server::LogSettings,
     pub store: store::StoreSettings,
+    pub cluster: cluster::ClusterSettings,
     pub intake: intake::IntakeSettings,
     pub delivery: delivery::DeliverySettings,
     pub limits: limits::LimitSettings,
@@ -52,6 +54,7 @@ impl Settings {
         let mut faults = Faults::default();
         server::check(self, &mut faults);
         self.store.check(&mut faults);
+        cluster::check(self, &mut faults);
         self.intake.check(&mut faults);
         self.delivery.check(&mut faults);
         self.limits.check(&mut faults);

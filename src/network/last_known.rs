@@ -1,6 +1,8 @@
 //! The latest report of each type about each device, and the latest CAPIF event about each API
 //! and invoker.
 
+mod neighbours;
+
 use std::borrow::Cow;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -9,6 +11,7 @@ use lru::LruCache;
 use serde::de::DeserializeOwned;
 use smallvec::SmallVec;
 
+pub use self::neighbours::{Known, Neighbours, Wanted};
 use super::event::{self, kind};
 use crate::config::SharedSettings;
 use crate::model::{CapifEvent, CapifReport, Identity, MonitoringEventReport, MonitoringType};
@@ -27,6 +30,7 @@ const CAPIF_SHARE: usize = 8;
 pub struct LastKnown {
     settings: SharedSettings,
     caches: Arc<Mutex<Caches>>,
+    neighbours: Option<Arc<dyn Neighbours>>,
 }
 
 #[derive(Default)]
@@ -62,7 +66,15 @@ enum Sighting {
 impl LastKnown {
     pub fn new(settings: SharedSettings) -> Self {
         let caches = Arc::default();
-        Self { settings, caches }
+        Self {
+            settings,
+            caches,
+            neighbours: None,
+        }
+    }
+
+    pub fn among(self, neighbours: Option<Arc<dyn Neighbours>>) -> Self {
+        Self { neighbours, ..self }
     }
 
     /// [`Engine::apply`], which also remembers the reports among the operations once they are on

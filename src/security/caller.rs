@@ -23,6 +23,25 @@ struct Client {
     register: Arc<Register>,
 }
 
+/// A client as the node that authenticated it names it to another node.
+#[derive(serde::Serialize, serde::Deserialize)]
+pub struct Vouched {
+    id: String,
+    scope: Option<Vec<String>>,
+}
+
+/// Gives a client that another node vouches for its rights here.
+#[derive(Clone)]
+pub struct Callers(pub(super) Arc<Register>);
+
+impl Callers {
+    pub fn recognize(&self, vouched: Option<Vouched>) -> Caller {
+        vouched.map_or(Caller::UNRESTRICTED, |Vouched { id, scope }| {
+            Caller::new(id, scope, self.0.clone())
+        })
+    }
+}
+
 /// The rights of the clients that the settings list, by id.
 pub(super) struct Register(HashMap<String, Rights>);
 
@@ -88,6 +107,13 @@ impl Caller {
     /// The authenticated client's id; `None` with authentication off.
     pub fn client(&self) -> Option<&str> {
         self.0.as_ref().map(|client| client.id.as_str())
+    }
+
+    pub fn vouch(&self) -> Option<Vouched> {
+        self.0.as_ref().map(|client| Vouched {
+            id: client.id.clone(),
+            scope: client.scope.clone(),
+        })
     }
 
     /// May it act as `owner` on that API?

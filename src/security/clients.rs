@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use http::HeaderMap;
 
-use super::caller::{Caller, Register};
+use super::caller::{Caller, Callers, Register};
 use super::credentials::{Credential, Fingerprint, NO_TOKEN, invalid, missing};
 use super::jwt::Verifier;
 use crate::config::Faults;
@@ -14,6 +14,7 @@ use crate::web::Problem;
 
 /// The clients that may call, by their credentials.
 pub struct Clients {
+    pub callers: Callers,
     required: bool,
     by_token: HashMap<Fingerprint, Caller>,
     by_certificate: HashMap<String, Caller>,
@@ -37,6 +38,7 @@ impl Clients {
         let previous = previous.and_then(|clients| clients.jwt.as_ref());
         let jwt = settings.jwt.as_ref().filter(|_| settings.is_required());
         Ok(Self {
+            callers: Callers(register.clone()),
             required: settings.is_required(),
             by_token,
             by_certificate,

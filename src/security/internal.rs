@@ -16,6 +16,8 @@ pub enum Area {
     /// A UDM's subscription has no place for our token, so its callback URI holds a secret, which
     /// the route checks.
     CoreCallbacks,
+    /// The cluster's other nodes show a secret from the database, which the routes check.
+    Nodes,
     Producers,
     /// Whatever is not listed above, so that a new route is closed.
     Operators,
@@ -27,6 +29,7 @@ impl Area {
         match path {
             "/healthz" | "/readyz" => Self::Health,
             _ if is_under("/network/udm/") => Self::CoreCallbacks,
+            _ if is_under("/cluster/") => Self::Nodes,
             _ if ["/intake/", "/relay/", "/network/"]
                 .into_iter()
                 .any(is_under) =>
@@ -76,7 +79,7 @@ impl Staff {
         certificate: &[String],
     ) -> Result<(), Problem> {
         let (wanted, other, name) = match (area, &self.roles) {
-            (Area::Health | Area::CoreCallbacks, _) | (_, None) => return Ok(()),
+            (Area::Health | Area::CoreCallbacks | Area::Nodes, _) | (_, None) => return Ok(()),
             (Area::Operators, Some([operators, producers])) => (operators, producers, "operators"),
             (Area::Producers, Some([operators, producers])) => (producers, operators, "producers"),
         };

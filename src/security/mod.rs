@@ -12,6 +12,6 @@ pub mod rate;
 pub mod tls;
 
 pub use address::AddressGuard;
-pub use caller::Caller;
+pub use caller::{Caller, Callers, Vouched};
 pub use clients::Clients;
 pub use internal::{Area, Staff};

@@ -7,12 +7,14 @@ use axum::Router;
 
 use crate::admin;
 use crate::api::{Services, capif, onem2m, relay, seal, t8};
+use crate::cluster::{Node, Routes};
 use crate::config::SharedSettings;
 use crate::config::network::NetworkKind;
 use crate::network::interface::Network;
 use crate::network::last_known::LastKnown;
 use crate::network::{builtin, diameter, intake, udm};
 use crate::security::AddressGuard;
+use crate::store::Store;
 use crate::store::sqlite::SqliteStore;
 use crate::subscription::Engine;
 use crate::transport::callback::CallbackClient;
@@ -37,8 +39,7 @@ pub async fn assemble(
     addresses: &AddressGuard,
 ) -> Result<Assembly, Failure> {
     let callbacks = CallbackClient::new(settings.clone(), addresses.clone())?;
-    let path = settings.load().store.path.clone();
-    let store = tokio::task::spawn_blocking(move || SqliteStore::open(&path)).await??;
+    let (store, node) = open_store(settings).await?;
     let formats = [
         t8::formats(),
         capif::formats(),
@@ -49,14 +50,17 @@ pub async fn assemble(
     .concat();
     let engine = Engine::start(
         settings.clone(),
-        Arc::new(store),
+        store,
         formats,
         Arc::new(callbacks.clone()),
-        None,
+        node.clone().map(|node| node as _),
     )
     .await?;
+    if let Some(node) = &node {
+        node.start(&engine).await?;
+    }
 
-    let last_known = LastKnown::new(settings.clone());
+    let last_known = LastKnown::new(settings.clone()).among(node.clone().map(|node| node as _));
     let (network, network_routes) = start_network(settings, &engine, &last_known).await?;
     let services = Arc::new(Services {
         settings: settings.clone(),
@@ -72,9 +76,18 @@ pub async fn assemble(
         .merge(seal::routes(services.clone()))
         .merge(onem2m::start(services.clone()).await?);
     let internal = admin::routes(settings.clone(), engine.clone(), network.clone())
-        .merge(intake::routes(settings.clone(), engine.clone(), last_known))
+        .merge(intake::routes(
+            settings.clone(),
+            engine.clone(),
+            last_known.clone(),
+        ))
         .merge(relay::routes(services))
         .merge(network_routes);
+    let mut routes = Routes { public, internal };
+    if let Some(node) = node {
+        routes = node.spread(routes, engine.clone(), last_known);
+    }
+    let Routes { public, internal } = routes;
     Ok(Assembly {
         engine,
         public,
@@ -82,6 +95,19 @@ pub async fn assemble(
         callbacks,
         network,
     })
+}
+
+/// The store that the settings choose, and for a shared one this node's part in the cluster.
+async fn open_store(
+    settings: &SharedSettings,
+) -> Result<(Arc<dyn Store>, Option<Arc<Node>>), Failure> {
+    let store = settings.load().store.clone();
+    if store.url.is_some() {
+        let node = Node::new(settings.clone())?;
+        return Ok((node.store(), Some(node)));
+    }
+    let store = tokio::task::spawn_blocking(move || SqliteStore::open(&store.path)).await??;
+    Ok((Arc::new(store), None))
 }
 
 /// The network that the settings choose, and its routes on the internal listener.

@@ -88,6 +88,9 @@ impl Guard {
         let mut response = match self.admit(&rules, link, &head).await {
             Ok(caller) => {
                 head.extensions.insert(caller);
+                if self.side == Side::Internal && Area::of(head.uri.path()) == Area::Nodes {
+                    head.extensions.insert(rules.clients.callers.clone());
+                }
                 head.extensions
                     .insert(rules.entrance(self.side).site.clone());
                 // A long poll must not keep replaced rules alive.
@@ -167,7 +170,7 @@ impl Guard {
             Area::Producers => Account::Producers,
             // Not yet authenticated, so it must not use up what the producers have.
             Area::CoreCallbacks => Account::address(link.peer.ip()),
-            Area::Health | Area::Operators => return Ok(Caller::UNRESTRICTED),
+            Area::Health | Area::Operators | Area::Nodes => return Ok(Caller::UNRESTRICTED),
         };
         self.charge(
             account,

@@ -161,6 +161,7 @@ fn keep_fixed(running: &Settings, new: &mut Settings) -> Vec<&'static str> {
     }
     keep!(log.format);
     keep!(store);
+    keep!(cluster);
     keep!(network);
     keep!(onem2m.cse_id);
     keep!(onem2m.cse_name);

@@ -1,8 +1,11 @@
 //! Durable state behind one narrow trait. A store keeps bodies and documents without reading them.
 
 mod partition;
+pub mod postgres;
 mod rows;
 pub mod sqlite;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 
@@ -16,8 +19,8 @@ pub use rows::*;
 
 #[async_trait]
 pub trait Store: Send + Sync {
-    /// Sends all that the partitions hold, but no bodies: first what is not partitioned, then
-    /// subscriptions, then their tallies, then entries in the order of their positions.
+    /// Sends all that the partitions hold, but no bodies: subscriptions, then their tallies, then
+    /// each partition's entries in the order of their positions.
     async fn load(
         &self,
         partitions: Partitions,
@@ -58,6 +61,9 @@ pub enum StoreError {
     Foreign(String),
     #[error("the store is damaged: {0}")]
     Damaged(String),
+    /// A fault that may pass by itself.
+    #[error("{0}")]
+    Unreachable(String),
     #[error("{0}")]
     Failed(String),
 }

@@ -5,6 +5,10 @@ use bytes::Bytes;
 use crate::delivery::{Entry, Item};
 use crate::time::Timestamp;
 
+/// Groups are stored as records: the name, and the members as a JSON array. A shared store tells
+/// every node of a change to one.
+pub const GROUPS_NAMESPACE: &str = "groups";
+
 /// The changes of one commit, to be applied in the order of the members.
 #[derive(Debug, Default)]
 pub struct Batch {

@@ -14,7 +14,7 @@ mod runner;
 mod sharing;
 mod view;
 
-pub use self::core::{ENTRIES_PER_TRANSACTION, GROUPS_NAMESPACE, stored_topics};
+pub use self::core::{ENTRIES_PER_TRANSACTION, stored_topics};
 pub use crate::delivery::ChannelStatus;
 pub use crate::store::{DeadLetterSelection, Partition};
 pub use dead_letter::DeadLetter;

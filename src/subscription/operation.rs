@@ -136,7 +136,7 @@ impl EventId {
 /// A transaction that is on disk.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Applied {
-    /// One for each [`Operation::Publish`], in order.
+    /// One for each event published or consumed, in order.
     pub events: Vec<Published>,
 }
 

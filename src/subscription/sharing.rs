@@ -9,7 +9,7 @@ use super::{
     Applied, DeadLetterSelection, Engine, Event, Group, Operation, Refusal, Selection, Snapshot,
     Statistics,
 };
-use crate::store::{Partition, Partitions};
+use crate::store::{Batch, Partition, Partitions, RecordChange};
 use crate::time::Timestamp;
 
 /// The other nodes, as the engine sees them.
@@ -33,6 +33,9 @@ pub trait Cluster: Send + Sync {
 
     /// Whether this node holds its lease.
     fn is_member(&self) -> bool;
+
+    /// Whether there is another node to take over from this one.
+    fn has_company(&self) -> bool;
 
     /// Frees this node's partitions for the others. The engine has stopped.
     async fn leave(&self);
@@ -118,6 +121,39 @@ impl Operation {
                 | Self::DeleteRecord { .. }
                 | Self::Purge(_)
         )
+    }
+
+    /// Whether a full store refuses these, which need no owner. A deletion is the way out of a full
+    /// store, so it passes with whatever goes with it.
+    pub fn only_grow(operations: &[Self]) -> bool {
+        let grows = |operation: &Self| matches!(operation, Self::Publish(_) | Self::PutGroup(_));
+        let shrinks = |operation: &Self| matches!(operation, Self::DeleteRecord { .. });
+        operations.iter().any(grows) && !operations.iter().any(shrinks)
+    }
+
+    /// Adds a change to a group, a record or the dead letters to a batch.
+    pub fn write_unowned(self, batch: &mut Batch) {
+        let record = |namespace, key, value| RecordChange {
+            namespace,
+            key,
+            value,
+        };
+        match self {
+            Self::PutGroup(group) => batch
+                .records
+                .push(Group::record(group.name.clone(), Some(&group))),
+            Self::DeleteGroup(name) => batch.records.push(Group::record(name, None)),
+            Self::PutRecord {
+                namespace,
+                key,
+                value,
+            } => batch.records.push(record(namespace, key, Some(value))),
+            Self::DeleteRecord { namespace, key } => {
+                batch.records.push(record(namespace, key, None))
+            }
+            Self::Purge(id) => batch.removed_dead_letters.push(id),
+            other => debug_assert!(false, "{other:?} is more than a change to a row"),
+        }
     }
 
     /// The partition that it concerns, if it concerns just one.

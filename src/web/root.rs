@@ -36,7 +36,7 @@ pub struct Address {
 }
 
 impl Site {
-    pub(super) fn of(extensions: &Extensions) -> Result<&Self, Problem> {
+    pub fn of(extensions: &Extensions) -> Result<&Self, Problem> {
         let site = extensions.get::<Arc<Self>>().map(Arc::as_ref);
         site.ok_or_else(|| {
             Problem::new(

@@ -32,7 +32,10 @@ pub struct Planned {
 }
 
 impl Change<'_> {
-    pub fn plan(&self, mut resource: EventSubscription) -> Result<Planned, Problem> {
+    pub async fn plan(&self, mut resource: EventSubscription) -> Result<Planned, Problem> {
+        if resource.asks_current_state(self.before()) {
+            self.services.last_known.gather_capif().await;
+        }
         let (settings, now) = (self.services.settings.load(), Timestamp::now());
         let without_detail = self.apply_features(&settings, &mut resource);
         resource.check(self.before(), now)?;

@@ -62,7 +62,8 @@ async fn create(
         previous: None,
         may_test: true,
     };
-    let planned = change.plan(habits::read(&services.settings.load(), &headers, &body)?)?;
+    let resource = habits::read(&services.settings.load(), &headers, &body)?;
+    let planned = change.plan(resource).await?;
     services.engine.apply(planned.operations).await?;
     let location = [(LOCATION, planned.link)];
     Ok((StatusCode::CREATED, location, Json(planned.resource)))
@@ -117,7 +118,7 @@ async fn update(
             previous: Some((&snapshot, &record)),
             may_test,
         };
-        let planned = change.plan(revise(&record.resource)?)?;
+        let planned = change.plan(revise(&record.resource)?).await?;
         match services.engine.apply(planned.operations).await {
             Ok(_) => return Ok(Json(planned.resource)),
             Err(Refusal::Conflict) => {}

@@ -42,6 +42,15 @@ impl SqliteStore {
             _lock: lock,
         })
     }
+
+    /// Those that have records.
+    pub async fn namespaces(&self) -> Result<Vec<String>, StoreError> {
+        blocking(&self.reader, |connection| {
+            let mut statement = connection.prepare("SELECT DISTINCT namespace FROM records")?;
+            statement.query_map([], |row| row.get(0))?.collect()
+        })
+        .await
+    }
 }
 
 impl From<rusqlite::Error> for StoreError {

@@ -6,11 +6,8 @@ use bytes::Bytes;
 use foldhash::HashMap;
 
 use super::index::{Index, group_topic};
-use crate::store::{RecordChange, StoreError, stable_hash};
+use crate::store::{GROUPS_NAMESPACE, RecordChange, StoreError, stable_hash};
 use crate::subscription::Group;
-
-/// Groups are stored as records: the name, and the members as a JSON array.
-pub const GROUPS_NAMESPACE: &str = "groups";
 
 #[derive(Default)]
 pub(super) struct Groups {

@@ -6,7 +6,7 @@ use super::state::{SavedLedger, State};
 use super::{Core, Key};
 use crate::store::{Partition, Partitions, StoreError};
 use crate::subscription::{
-    Audience, ChannelKey, Closing, Definition, Event, Inbox, Ownership, Topics,
+    Applied, Audience, ChannelKey, Closing, Definition, Event, Inbox, Ownership, Published, Topics,
 };
 use crate::time::Timestamp;
 
@@ -72,15 +72,21 @@ impl Core {
         self.driver.statistics.dead_letters = dead_letters;
     }
 
+    pub fn handle_intake(&mut self, events: u64, duplicates: u64) {
+        self.driver.statistics.events += events;
+        self.driver.statistics.duplicate_events += duplicates;
+    }
+
     /// An inbox of a partition that has been given up stays for the next owner.
-    pub(super) fn stage_inbox(&mut self, inbox: &Inbox) {
+    pub(super) fn stage_inbox(&mut self, inbox: &Inbox, applied: &mut Applied) {
         if self.owned.contains(inbox.partition) {
             self.staging
                 .batch
                 .consumed
                 .push((inbox.partition, inbox.id));
             for event in &inbox.events {
-                self.stage_matches(event, Some(inbox.partition), inbox.accepted_at);
+                let matched = self.stage_matches(event, Some(inbox.partition), inbox.accepted_at);
+                applied.events.push(Published::Matched(matched));
             }
         }
     }

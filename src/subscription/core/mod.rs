@@ -36,7 +36,7 @@ use std::sync::Arc;
 use foldhash::HashSet;
 
 pub use driver::{CallTicket, Job};
-pub use groups::GROUPS_NAMESPACE;
+
 pub use handover::stored_topics;
 pub use staging::ENTRIES_PER_TRANSACTION;
 

@@ -9,7 +9,7 @@ use super::registry::live_topics;
 use super::state::{ChannelLedger, Ledger, Removal, Staged, State, Subscription};
 use super::{Core, Key};
 use crate::delivery::{Item, PendingTest, Positions};
-use crate::store::{Batch, Partition, RecordChange};
+use crate::store::{Batch, Partition};
 use crate::subscription::{
     Applied, ChannelKey, DeadLetter, Definition, Ending, Group, Operation, Refusal,
 };
@@ -178,29 +178,13 @@ impl Core {
             Operation::Send(definition, item) => self.stage_send(definition, &item),
             Operation::PutGroup(group) => self.stage_group(group.name.clone(), Some(group)),
             Operation::DeleteGroup(name) => self.stage_group(name, None),
-            Operation::PutRecord {
-                namespace,
-                key,
-                value,
-            } => {
-                self.staging.batch.records.push(RecordChange {
-                    namespace,
-                    key,
-                    value: Some(value),
-                });
-            }
-            Operation::DeleteRecord { namespace, key } => {
-                self.staging.batch.records.push(RecordChange {
-                    namespace,
-                    key,
-                    value: None,
-                });
+            Operation::PutRecord { .. } | Operation::DeleteRecord { .. } | Operation::Purge(_) => {
+                operation.write_unowned(&mut self.staging.batch)
             }
             Operation::Require(_) => {}
-            Operation::Consume(inbox) => self.stage_inbox(&inbox),
+            Operation::Consume(inbox) => self.stage_inbox(&inbox, applied),
             Operation::FollowGroup((name, group)) => self.follow_group(name, group),
             Operation::Replay(letter) => self.stage_replay(*letter),
-            Operation::Purge(id) => self.staging.batch.removed_dead_letters.push(id),
         }
     }
 
@@ -221,6 +205,11 @@ impl Core {
 
     fn stage_create(&mut self, definition: Definition) -> Option<Key> {
         let format = self.driver.format_index(&definition.api)?;
+        if self.shared {
+            // Keys follow the clock, so that lists from several nodes merge in the order of creation.
+            let milliseconds = self.driver.now.as_micros().unsigned_abs() / 1000;
+            self.registry.reserve(Partition(0).key(milliseconds));
+        }
         let key = self.registry.new_key(&definition.id);
         let state = redefine(None, definition);
         self.registry

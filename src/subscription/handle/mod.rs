@@ -12,7 +12,7 @@ use super::core::Core;
 use super::runner::{Runner, Signal, Transaction, report};
 use super::*;
 use crate::config::SharedSettings;
-use crate::store::{Partitions, Store, StoreError};
+use crate::store::{GROUPS_NAMESPACE, Partitions, Store, StoreError};
 use crate::time::Timestamp;
 
 /// When these are full, senders wait: that is how a slow disk slows the producers.
@@ -389,14 +389,17 @@ impl Engine {
 
     /// False while commits fail, and once the engine is stopping.
     pub fn is_ready(&self) -> bool {
-        self.0.ready.has_changed().is_ok()
-            && *self.0.ready.borrow()
-            && self.cluster().is_none_or(|cluster| cluster.is_member())
+        self.takes_commits() && self.cluster().is_none_or(|cluster| cluster.is_member())
     }
 
     /// Starts no more attempts, waits for `deadline` at most for the answers to those under way,
     /// closes sockets and polls, commits, and stops. Requests are still served until it stops.
     pub async fn drain(&self, deadline: Duration) {
+        // Other nodes wait for the partitions, and can repeat what is left unanswered.
+        let deadline = match self.cluster() {
+            Some(cluster) if cluster.has_company() => deadline.min(partitions::HANDOVER_PATIENCE),
+            _ => deadline,
+        };
         let begin: Signal = Box::new(move |runner| {
             runner.stop_by = Some(tokio::time::Instant::now() + deadline);
             runner.core.begin_stopping();

@@ -15,7 +15,7 @@ use crate::time::Timestamp;
 
 /// How long a handover waits for the answers to attempts under way. One that comes later only
 /// means that the next owner sends that notification again.
-const HANDOVER_PATIENCE: Duration = Duration::from_millis(500);
+pub(super) const HANDOVER_PATIENCE: Duration = Duration::from_millis(500);
 const HANDOVER_LOOK: Duration = Duration::from_millis(10);
 
 impl Engine {
@@ -25,6 +25,11 @@ impl Engine {
 
     pub(super) fn cluster(&self) -> Option<&Arc<dyn Cluster>> {
         self.0.cluster.as_ref()
+    }
+
+    /// [`Self::is_ready`], whatever the lease.
+    pub fn takes_commits(&self) -> bool {
+        self.0.ready.has_changed().is_ok() && *self.0.ready.borrow()
     }
 
     /// Loads partitions that this node now owns, and serves them.
@@ -111,6 +116,14 @@ impl Engine {
     pub async fn caught_up(&self, partitions: Partitions, through: Timestamp) {
         report(&self.0.signals, move |core| {
             core.handle_caught_up(partitions, through)
+        })
+        .await;
+    }
+
+    /// Counts events that went to inboxes, and those that did not since they were duplicates.
+    pub async fn note_intake(&self, events: u64, duplicates: u64) {
+        report(&self.0.signals, move |core| {
+            core.handle_intake(events, duplicates)
         })
         .await;
     }

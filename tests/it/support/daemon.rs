@@ -28,6 +28,19 @@ pub fn own_address() -> IpAddr {
     }
 }
 
+/// The database that the tests use in place of SQLite, if any.
+pub fn postgres() -> Option<String> {
+    std::env::var("NOTIFD_TEST_POSTGRES").ok()
+}
+
+/// Settings for an empty store of its own in [`postgres`].
+pub fn postgres_settings() -> Option<String> {
+    let (url, schema) = (postgres()?, fastrand::u64(..));
+    Some(format!(
+        "store = {{ url = '{url}', schema = 'test_{schema}', connections = 3 }}"
+    ))
+}
+
 fn merge(base: &mut Table, overlay: Table) {
     for (key, value) in overlay {
         match (base.get_mut(&key), value) {
@@ -51,6 +64,12 @@ impl Setup {
     pub fn settings(mut self, toml: &str) -> Self {
         self.add_settings(toml);
         self
+    }
+
+    /// Keeps to SQLite whatever [`postgres`] says, for a test of what only a file can do.
+    pub fn embedded(mut self) -> Self {
+        self.settings.remove("store");
+        self.settings("")
     }
 
     pub fn env(mut self, name: &str, value: &str) -> Self {
@@ -160,6 +179,30 @@ impl Daemon {
             environment: Vec::new(),
             client: Client::default(),
         };
+        setup
+            .settings(&format!(
+                "server.listen = '{address}:0'\ninternal.listen = '{address}:0'"
+            ))
+            .settings(&postgres_settings().unwrap_or_default())
+    }
+
+    /// Another node of this one's cluster: the same settings and files, on other ports.
+    pub fn sibling(&self) -> Setup {
+        let mut setup = Self::setup();
+        for entry in std::fs::read_dir(self.path(""))
+            .unwrap()
+            .map(Result::unwrap)
+        {
+            if entry.path().is_file() {
+                std::fs::copy(entry.path(), setup.directory.path().join(entry.file_name()))
+                    .unwrap();
+            }
+        }
+        setup.settings = self.setup.settings.clone();
+        setup.client = self.setup.client.clone();
+        // Certificates are for one address.
+        let address = self.setup.address;
+        setup.address = address;
         setup.settings(&format!(
             "server.listen = '{address}:0'\ninternal.listen = '{address}:0'"
         ))

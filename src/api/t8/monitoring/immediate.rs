@@ -44,8 +44,14 @@ pub async fn known(
             .filter(|report| is_fresh(report, subscription, now))
             .collect()
     };
-    let mut reports = look_up(&subscription.identities());
-    for member in members(services, subscription).await? {
+    let (own, members) = (
+        subscription.identities(),
+        members(services, subscription).await?,
+    );
+    services.last_known.gather(&types, &own).await;
+    services.last_known.gather(&types, &members).await;
+    let mut reports = look_up(&own);
+    for member in members {
         reports.extend(look_up(&[member]));
         tokio::task::consume_budget().await;
     }

@@ -1,0 +1,349 @@
+//! Commits what needs no partition's owner: events, groups, records and purges. One task gathers
+//! whatever has come since its last commit, so transactions keep the order of their arrival.
+
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, timeout_at};
+
+use super::consumer::Receipt;
+use super::sorting::{MATCH_WEIGHT, Reach, Sorter, reach};
+use super::{Node, unavailable};
+use crate::store::postgres::Session;
+use crate::store::{Batch, GROUPS_NAMESPACE, Partitions};
+use crate::subscription::{
+    Applied, ENTRIES_PER_TRANSACTION, Engine, Event, Operation, Published, Refusal,
+};
+use crate::time::Timestamp;
+
+const WAITING_REQUESTS: usize = 1024;
+
+/// No more requests join a commit that has this many operations.
+const OPERATIONS_PER_COMMIT: usize = 8192;
+
+/// Bounds the memory of one commit, in which an event is copied for each partition that wants it.
+const WEIGHT_PER_COMMIT: usize = 512 << 20;
+
+/// How long an answer waits for this node to queue the events of its own partitions. The wait makes
+/// `matched` exact for those, and slows producers to the pace of the engine.
+const CONSUMPTION: Duration = Duration::from_secs(2);
+
+type Reply = oneshot::Sender<Result<Applied, Refusal>>;
+type Submission = (Vec<Operation>, Reply);
+
+pub(super) struct Queue {
+    sender: mpsc::Sender<Submission>,
+    receiver: Mutex<Option<mpsc::Receiver<Submission>>>,
+}
+
+impl Queue {
+    pub fn new() -> Self {
+        let (sender, receiver) = mpsc::channel(WAITING_REQUESTS);
+        Self {
+            sender,
+            receiver: Mutex::new(Some(receiver)),
+        }
+    }
+
+    pub async fn submit(&self, operations: Vec<Operation>) -> Result<Applied, Refusal> {
+        let (reply, answer) = oneshot::channel();
+        let sent = self.sender.send((operations, reply)).await;
+        sent.map_err(|_| Refusal::Stopping)?;
+        answer.await.map_err(|_| Refusal::Stopping)?
+    }
+}
+
+/// One transaction. Its events are the next `events` of its commit.
+struct Request {
+    events: usize,
+    batch: Batch,
+    refusal: Option<Refusal>,
+    reply: Reply,
+}
+
+/// A commit that is on disk.
+#[derive(Default)]
+struct Stored {
+    /// For each event.
+    outcomes: Vec<Published>,
+    /// For each row of this node's own, with its [`Sorter::contents`].
+    receipts: Vec<(Receipt, Vec<(usize, u32)>)>,
+    has_groups: bool,
+}
+
+impl Request {
+    fn new((operations, reply): Submission, is_full: bool, events: &mut Vec<Event>) -> Self {
+        let is_refused = is_full && Operation::only_grow(&operations);
+        let (before, mut batch) = (events.len(), Batch::default());
+        for operation in operations.into_iter().filter(|_| !is_refused) {
+            match operation {
+                Operation::Publish(event) => events.push(event),
+                other => other.write_unowned(&mut batch),
+            }
+        }
+        Self {
+            events: events.len() - before,
+            batch,
+            refusal: is_refused.then_some(Refusal::StoreFull),
+            reply,
+        }
+    }
+}
+
+impl Node {
+    pub(super) async fn take_in(self: Arc<Self>, engine: Engine) {
+        let receiver = self
+            .intake
+            .receiver
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .take();
+        let Some(mut receiver) = receiver else { return };
+        while let Some(Some(first)) = self.leaving.run_until_cancelled(receiver.recv()).await {
+            let session = self.session();
+            let limit = self.settings.load().limits.store_size.0;
+            let is_full = session
+                .as_ref()
+                .is_ok_and(|session| session.usage().0 >= limit);
+            let (mut requests, mut events, mut operations) = (Vec::new(), Vec::new(), 0);
+            let mut next = Some(first);
+            while let Some(submission) = next {
+                operations += 1 + submission.0.len();
+                requests.push(Request::new(submission, is_full, &mut events));
+                next = (operations < OPERATIONS_PER_COMMIT)
+                    .then(|| receiver.try_recv().ok())
+                    .flatten();
+            }
+            let stored = match session {
+                Ok(session) => self.commit(&session, &engine, &mut requests, events).await,
+                Err(refusal) => Err(refusal),
+            };
+            tokio::spawn(self.clone().answer(engine.clone(), requests, stored));
+        }
+    }
+
+    /// Each event with its reach, and the id of the first row for them.
+    async fn survey(
+        &self,
+        session: &Session,
+        engine: &Engine,
+        mut events: Vec<Event>,
+    ) -> Result<(Vec<(Reach, Event)>, u64), Refusal> {
+        let mut has_followed = false;
+        loop {
+            let known = self.groups.version();
+            let filed = engine.with_topics(events).await?;
+            let mut topics: Vec<u64> = filed
+                .iter()
+                .flat_map(|(topics, _)| topics)
+                .copied()
+                .collect();
+            topics.sort_unstable();
+            topics.dedup();
+            let audience = session.audience(topics).await.map_err(unavailable)?;
+            // Groups that were read after the events came are new enough, whatever changes next.
+            if has_followed || audience.groups_version <= known {
+                let reached = filed
+                    .into_iter()
+                    .map(|(topics, event)| (reach(&topics, &audience), event));
+                return Ok((reached.collect(), audience.first_id));
+            }
+            self.groups.follow(session, engine).await?;
+            has_followed = true;
+            events = filed.into_iter().map(|(_, event)| event).collect();
+        }
+    }
+
+    async fn commit(
+        &self,
+        session: &Session,
+        engine: &Engine,
+        requests: &mut [Request],
+        events: Vec<Event>,
+    ) -> Result<Stored, Refusal> {
+        let (events, first_id) = if events.is_empty() {
+            (Vec::new(), 0)
+        } else {
+            self.survey(session, engine, events).await?
+        };
+        let (events, batch) = admit_by_size(requests, events);
+
+        let mut intake = session.intake().await.map_err(unavailable)?;
+        let ids = events
+            .iter()
+            .filter_map(|(_, event)| Some(event.id?.0))
+            .collect();
+        let window = self.settings.load().intake.duplicate_window.0;
+        let mut fresh = intake.admit(ids, window).await.map_err(unavailable)?;
+        let mut sorter = Sorter::new(first_id, Timestamp::now());
+        let mut stored = Stored::default();
+        for (index, (reach, event)) in events.iter().enumerate() {
+            stored
+                .outcomes
+                .push(if event.id.is_none_or(|id| fresh.remove(&id.0)) {
+                    sorter.add(index, event, reach);
+                    Published::Matched(reach.iter().map(|(_, count)| count).sum())
+                } else {
+                    Published::Duplicate
+                });
+        }
+
+        let owned = engine.ownership().borrow().partitions();
+        let reached: Partitions = sorter.rows.iter().map(|row| row.partition).collect();
+        // Asked for before the commit, after which a row may be consumed at any moment.
+        let own = sorter
+            .rows
+            .iter()
+            .zip(sorter.contents)
+            .filter(|(row, _)| owned.contains(row.partition));
+        stored.receipts = own
+            .map(|(row, contents)| (self.mail.receipt(row.id), contents))
+            .collect();
+        stored.has_groups = batch
+            .records
+            .iter()
+            .any(|change| change.namespace == GROUPS_NAMESPACE);
+        let others = reached.without(owned);
+        intake
+            .commit(&sorter.rows, &batch, others)
+            .await
+            .map_err(unavailable)?;
+        self.mail.announce(reached.without(others));
+        let duplicates = stored
+            .outcomes
+            .iter()
+            .filter(|it| **it == Published::Duplicate)
+            .count();
+        engine
+            .note_intake(events.len() as u64, duplicates as u64)
+            .await;
+        Ok(stored)
+    }
+
+    async fn answer(
+        self: Arc<Self>,
+        engine: Engine,
+        requests: Vec<Request>,
+        stored: Result<Stored, Refusal>,
+    ) {
+        let mut outcomes = match stored {
+            Ok(stored) => Ok(self.settle(&engine, stored).await.into_iter()),
+            Err(refusal) => Err(refusal),
+        };
+        for request in requests {
+            let answer = match (request.refusal, &mut outcomes) {
+                (Some(refusal), _) => Err(refusal),
+                (None, Err(refusal)) => Err(refusal.clone()),
+                (None, Ok(outcomes)) => Ok(Applied {
+                    events: outcomes.take(request.events).collect(),
+                }),
+            };
+            // A caller who has left needs no answer.
+            drop(request.reply.send(answer));
+        }
+    }
+
+    /// Lets this node take up what was stored, which is safe on disk whether or not it does.
+    async fn settle(&self, engine: &Engine, mut stored: Stored) -> Vec<Published> {
+        if let Ok(session) = self.store.session()
+            && stored.has_groups
+            && let Err(refusal) = self.groups.follow(&session, engine).await
+        {
+            tracing::debug!(%refusal, "the changed groups are read later");
+        }
+        let deadline = Instant::now() + CONSUMPTION;
+        for (mut receipt, contents) in stored.receipts {
+            let counts = timeout_at(deadline, receipt.counts())
+                .await
+                .unwrap_or_default();
+            for ((index, most), count) in contents.into_iter().zip(counts) {
+                if let Published::Matched(matched) = &mut stored.outcomes[index] {
+                    *matched = *matched - most + count;
+                }
+            }
+        }
+        stored.outcomes
+    }
+}
+
+/// Refuses the requests that do not fit, and gives the events and the other changes of the rest.
+fn admit_by_size(
+    requests: &mut [Request],
+    events: Vec<(Reach, Event)>,
+) -> (Vec<(Reach, Event)>, Batch) {
+    let (mut admitted, mut batch) = (Vec::with_capacity(events.len()), Batch::default());
+    let (mut events, mut room) = (events.into_iter(), WEIGHT_PER_COMMIT);
+    for request in requests {
+        let start = admitted.len();
+        admitted.extend(events.by_ref().take(request.events));
+        let (mut matches, mut weight) = (0, 0);
+        for (reach, event) in &admitted[start..] {
+            let count: usize = reach.iter().map(|(_, count)| *count as usize).sum();
+            matches += count;
+            weight += count * MATCH_WEIGHT + reach.len() * event.item.body.len();
+        }
+        if matches > ENTRIES_PER_TRANSACTION || weight > WEIGHT_PER_COMMIT {
+            let fitting = matches / weight.div_ceil(WEIGHT_PER_COMMIT);
+            request.refusal = Some(Refusal::TooLarge(fitting.min(ENTRIES_PER_TRANSACTION)));
+        } else if weight > room {
+            request.refusal = Some(Refusal::Conflict);
+        }
+        if request.refusal.is_some() {
+            admitted.truncate(start);
+            continue;
+        }
+        room -= weight;
+        batch.records.append(&mut request.batch.records);
+        batch
+            .removed_dead_letters
+            .append(&mut request.batch.removed_dead_letters);
+    }
+    (admitted, batch)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::delivery::Item;
+    use crate::store::Partition;
+    use crate::subscription::{Audience, Effect};
+
+    #[test]
+    fn a_request_that_does_not_fit_is_refused_whole_and_alone() {
+        let most = ENTRIES_PER_TRANSACTION as u32;
+        let (mut requests, mut events) = (Vec::new(), Vec::new());
+        for (index, matches) in [most, most + 1, most, 1].into_iter().enumerate() {
+            let event = Event {
+                id: None,
+                audience: Audience::Subscription("s".into()),
+                subjects: Default::default(),
+                effect: Effect::Notice,
+                item: Item::new(index as u8, "{}"),
+            };
+            let operations = vec![Operation::Publish(event), Operation::Purge(index as u64)];
+            let mut own = Vec::new();
+            requests.push(Request::new(
+                (operations, oneshot::channel().0),
+                false,
+                &mut own,
+            ));
+            events.extend(
+                own.into_iter()
+                    .map(|event| (Reach::from_iter([(Partition(0), matches)]), event)),
+            );
+        }
+        let (admitted, batch) = admit_by_size(&mut requests, events);
+        let refusals: Vec<_> = requests
+            .into_iter()
+            .map(|request| request.refusal)
+            .collect();
+        let too_large = Refusal::TooLarge(ENTRIES_PER_TRANSACTION);
+        assert_eq!(
+            refusals,
+            [None, Some(too_large), Some(Refusal::Conflict), None]
+        );
+        assert!(admitted.iter().map(|(_, event)| event.item.kind).eq([0, 3]));
+        assert_eq!(batch.removed_dead_letters, [0, 3]);
+    }
+}

@@ -1,0 +1,124 @@
+//! Calls to other nodes, and the check of calls from them.
+
+use std::error::Error;
+use std::time::Duration;
+
+use axum::body::Body;
+use bytes::Bytes;
+use http::header::AUTHORIZATION;
+use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
+use http_body_util::Full;
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_util::client::legacy::Client;
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::rt::{TokioExecutor, TokioTimer};
+
+use super::Node;
+use crate::random::same_secret;
+use crate::store::postgres::Member;
+use crate::web::Problem;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// Short, so that we close an idle connection before the other node does so under a request.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub(super) struct Peers(Client<HttpsConnector<HttpConnector>, Full<Bytes>>);
+
+#[derive(Debug, thiserror::Error)]
+#[error("{reason}")]
+pub(super) struct CallError {
+    reason: String,
+    /// The other node may have acted on the request.
+    pub was_sent: bool,
+}
+
+impl CallError {
+    pub fn new(reason: impl ToString, was_sent: bool) -> Self {
+        Self {
+            reason: reason.to_string(),
+            was_sent,
+        }
+    }
+}
+
+impl Peers {
+    pub fn new(tls: rustls::ClientConfig) -> Self {
+        let mut connector = HttpConnector::new();
+        connector.enforce_http(false);
+        connector.set_nodelay(true);
+        connector.set_connect_timeout(Some(CONNECT_TIMEOUT));
+        // HTTP/1.1, which can carry a WebSocket.
+        let connector = HttpsConnectorBuilder::new()
+            .with_tls_config(tls)
+            .https_or_http()
+            .enable_http1()
+            .wrap_connector(connector);
+        Self(
+            Client::builder(TokioExecutor::new())
+                .pool_timer(TokioTimer::new())
+                .pool_idle_timeout(IDLE_TIMEOUT)
+                .build(connector),
+        )
+    }
+}
+
+impl Node {
+    /// Ends when that member has left the roster, or this node has.
+    pub(super) async fn departure(&self, epoch: i64) {
+        let mut rosters = self.roster.subscribe();
+        let gone =
+            rosters.wait_for(|roster| roster.members.iter().all(|member| member.epoch != epoch));
+        self.leaving
+            .run_until_cancelled(async { drop(gone.await) })
+            .await;
+    }
+
+    /// Sends `request` to `/cluster/v1/{route}` of a member, and waits for as long as it is one.
+    pub(super) async fn call(
+        &self,
+        member: &Member,
+        route: &str,
+        mut request: Request<Bytes>,
+    ) -> Result<Response<Body>, CallError> {
+        let unsent = |error: &dyn Error| CallError::new(error, false);
+        let session = self.store.session().map_err(|error| unsent(&error))?;
+        let secret = HeaderValue::try_from(format!("Bearer {}", session.secret));
+        let mut secret = secret.map_err(|error| unsent(&error))?;
+        secret.set_sensitive(true);
+        request.headers_mut().insert(AUTHORIZATION, secret);
+        let uri = format!("{}/cluster/v1/{route}", member.advertise).parse();
+        *request.uri_mut() = uri.map_err(|error| unsent(&error))?;
+        tokio::select! {
+            response = self.peers.0.request(request.map(Full::new)) => response.map(|it| it.map(Body::new)).map_err(|error| {
+                let causes = std::iter::successors(Some(&error as &dyn Error), |&cause| cause.source());
+                let causes: Vec<_> = causes.map(ToString::to_string).collect();
+                CallError::new(causes.join(": "), !error.is_connect())
+            }),
+            () = self.departure(member.epoch) => Err(CallError::new("it has left the cluster", true)),
+        }
+    }
+
+    /// Whoever knows the secret can read the database too.
+    pub(super) fn check_secret(&self, headers: &HeaderMap) -> Result<(), Problem> {
+        let shown = headers
+            .get(AUTHORIZATION)
+            .and_then(|value| value.to_str().ok());
+        let shown = shown.and_then(|value| value.strip_prefix("Bearer "));
+        let session = self.store.session().ok();
+        if shown
+            .zip(session)
+            .is_some_and(|(shown, session)| same_secret(shown, &session.secret))
+        {
+            return Ok(());
+        }
+        let problem = Problem::new(
+            StatusCode::UNAUTHORIZED,
+            "this route is for the cluster's own nodes",
+        );
+        Err(problem.with_header(
+            http::header::WWW_AUTHENTICATE,
+            HeaderValue::from_static("Bearer"),
+        ))
+    }
+}

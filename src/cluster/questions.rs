@@ -1,0 +1,190 @@
+//! What only all the nodes together can answer.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use axum::extract::State;
+use axum::routing::post;
+use axum::{Json, Router};
+use futures_util::future::join_all;
+use http::{Method, Request};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::peers::CallError;
+use super::{Node, TAKEOVER};
+use crate::network::last_known::{Known, LastKnown, Neighbours, Wanted};
+use crate::store::Partitions;
+use crate::store::postgres::Member;
+use crate::subscription::{DeadLetterSelection, Engine, Refusal, Selection, Snapshot, Statistics};
+use crate::web::Problem;
+use crate::web::body::Body;
+
+/// For an answer that we can do without.
+const SHORT_PATIENCE: Duration = Duration::from_secs(1);
+const RETRY: Duration = Duration::from_millis(100);
+
+/// A node's matches, and the partitions that it served all the while.
+type Listing = (Vec<Snapshot>, Partitions);
+
+fn read<T: DeserializeOwned>(Body(bytes): Body) -> Result<T, Problem> {
+    serde_json::from_slice(&bytes).map_err(|error| Problem::invalid("", error))
+}
+
+pub(super) fn routes(engine: Engine, last_known: LastKnown) -> Router {
+    let list = async |State(engine): State<Engine>, body: Body| {
+        Ok::<_, Problem>(Json(list_own(&engine, read(body)?).await?))
+    };
+    let statistics = async |State(engine): State<Engine>, _: Body| {
+        Ok::<_, Problem>(Json(engine.statistics().await?))
+    };
+    let replay = async |State(engine): State<Engine>, body: Body| {
+        Ok::<_, Problem>(Json(engine.replay_here(read(body)?).await?))
+    };
+    let known = async |State(cache): State<LastKnown>, body: Body| {
+        Ok::<_, Problem>(Json(cache.export(&read(body)?)))
+    };
+    Router::new()
+        .route("/cluster/v1/list", post(list))
+        .route("/cluster/v1/statistics", post(statistics))
+        .route("/cluster/v1/replay", post(replay))
+        .with_state(engine)
+        .route("/cluster/v1/last-known", post(known).with_state(last_known))
+}
+
+async fn list_own(engine: &Engine, selection: Selection) -> Result<Listing, Refusal> {
+    let before = engine.ownership().borrow().clone();
+    let found = engine.list_here(selection).await?;
+    let after = engine.ownership().borrow().clone();
+    let kept = before
+        .partitions()
+        .iter()
+        .filter(|partition| before.tenure(*partition) == after.tenure(*partition));
+    Ok((found, kept.collect()))
+}
+
+impl Node {
+    fn others(&self) -> Vec<Member> {
+        let own = self.store.session().map(|session| session.epoch).ok();
+        let roster = self.roster.borrow();
+        roster
+            .members
+            .iter()
+            .filter(|member| Some(member.epoch) != own)
+            .cloned()
+            .collect()
+    }
+
+    async fn ask<T: DeserializeOwned>(
+        &self,
+        member: &Member,
+        route: &str,
+        question: &(impl Serialize + Sync),
+    ) -> Result<T, CallError> {
+        let body = serde_json::to_vec(question).map_err(|error| CallError::new(error, false))?;
+        let mut request = Request::new(body.into());
+        *request.method_mut() = Method::POST;
+        let response = self.call(member, route, request).await?;
+        if !response.status().is_success() {
+            return Err(CallError::new(
+                format!("it answered {}", response.status()),
+                true,
+            ));
+        }
+        tokio::select! {
+            body = axum::body::to_bytes(response.into_body(), usize::MAX) => {
+                let body = body.map_err(|error| CallError::new(error, true))?;
+                serde_json::from_slice(&body).map_err(|error| CallError::new(error, true))
+            }
+            () = self.departure(member.epoch) => Err(CallError::new("it has left the cluster", true)),
+        }
+    }
+
+    /// The answers that come in time.
+    async fn ask_others<T: DeserializeOwned>(
+        &self,
+        route: &str,
+        question: &(impl Serialize + Sync),
+        patience: Duration,
+    ) -> Vec<T> {
+        let mut asking = Vec::new();
+        for member in self.others() {
+            asking.push(async move {
+                let answer = timeout(patience, self.ask(&member, route, question)).await;
+                let answer = answer.unwrap_or_else(|late| Err(CallError::new(late, true)));
+                answer.inspect_err(|error| tracing::debug!(%error, node = ?member.advertise, route, "a node gave no answer")).ok()
+            });
+        }
+        join_all(asking).await.into_iter().flatten().collect()
+    }
+
+    pub(super) async fn statistics_of_others(&self) -> Vec<Statistics> {
+        self.ask_others("statistics", &(), SHORT_PATIENCE).await
+    }
+
+    /// Never a part: while a partition is between owners it waits, and then refuses.
+    pub(super) async fn list_everywhere(
+        &self,
+        engine: &Engine,
+        selection: Selection,
+    ) -> Result<Vec<Snapshot>, Refusal> {
+        let deadline = Instant::now() + self.lease + TAKEOVER;
+        loop {
+            self.session()?;
+            let (own, others) = tokio::join!(
+                list_own(engine, selection.clone()),
+                self.ask_others::<Listing>("list", &selection, self.lease),
+            );
+            let (mut found, mut covered) = own?;
+            for (more, partitions) in others {
+                found.extend(more);
+                covered = covered.union(partitions);
+            }
+            if covered == Partitions::ALL {
+                return Ok(found);
+            }
+            if Instant::now() >= deadline {
+                tracing::warn!(
+                    partitions = Partitions::ALL.without(covered).len(),
+                    "a list is refused, since no node answers for these"
+                );
+                return Err(Refusal::StoreFailed);
+            }
+            sleep(RETRY).await;
+        }
+    }
+
+    pub(super) async fn replay_everywhere(
+        &self,
+        engine: &Engine,
+        mut selection: DeadLetterSelection,
+    ) -> Result<u64, Refusal> {
+        // An empty page, which waits until every partition has an owner that answers.
+        let nothing = Selection {
+            limit: Some(0),
+            ..Selection::default()
+        };
+        self.list_everywhere(engine, nothing).await?;
+        let limit = selection.limit;
+        let mut replayed = engine.replay_here(selection.clone()).await?;
+        for member in self.others() {
+            selection.limit = limit.map(|limit| limit.saturating_sub(replayed as usize));
+            replayed += self.ask::<u64>(&member, "replay", &selection).await.map_err(|error| {
+                tracing::error!(%error, node = ?member.advertise, "a node cannot replay its dead letters");
+                Refusal::StoreFailed
+            })?;
+        }
+        Ok(replayed)
+    }
+}
+
+#[async_trait]
+impl Neighbours for Node {
+    async fn last_known(&self, wanted: &Wanted) -> Vec<Known> {
+        let answers = self
+            .ask_others::<Vec<Known>>("last-known", wanted, SHORT_PATIENCE)
+            .await;
+        answers.into_iter().flatten().collect()
+    }
+}

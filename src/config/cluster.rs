@@ -1,0 +1,69 @@
+//! How a node takes part in a cluster. These settings count only with `store.url`.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::delivery::ClientTlsSettings;
+use super::{Faults, Settings, Span};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct ClusterSettings {
+    /// Where the other nodes reach this one's internal listener.
+    pub advertise: Option<String>,
+    pub lease: Span,
+    /// For calls to nodes that advertise `https`.
+    pub tls: ClientTlsSettings,
+}
+
+impl Default for ClusterSettings {
+    fn default() -> Self {
+        Self {
+            advertise: None,
+            lease: Span::seconds(10),
+            tls: ClientTlsSettings::default(),
+        }
+    }
+}
+
+impl Settings {
+    /// `cluster.advertise`, or else the internal listener's own address.
+    pub fn advertised(&self) -> String {
+        match (&self.cluster.advertise, &self.internal.tls) {
+            (Some(root), _) => root.trim_end_matches('/').to_owned(),
+            (None, Some(_)) => format!("https://{}", self.internal.listen),
+            (None, None) => format!("http://{}", self.internal.listen),
+        }
+    }
+}
+
+pub(super) fn check(settings: &Settings, faults: &mut Faults) {
+    let cluster = &settings.cluster;
+    let is_root = |text: &String| {
+        text.parse::<http::Uri>().is_ok_and(|uri| {
+            matches!(uri.scheme_str(), Some("http" | "https"))
+                && uri.host().is_some_and(|host| !host.is_empty())
+                && uri.path() == "/"
+                && !text.contains(['?', '#', '@'])
+        })
+    };
+    faults.require(
+        cluster.advertise.as_ref().is_none_or(is_root),
+        "cluster.advertise",
+        "expected http://host:port or https://host:port",
+    );
+    faults.require(
+        settings.store.url.is_none()
+            || cluster.advertise.is_some()
+            || !settings.internal.listen.ip().is_unspecified(),
+        "cluster.advertise",
+        "expected the URL at which the other nodes reach this one, since internal.listen names no one address",
+    );
+    faults.require(
+        (Duration::from_secs(1)..=Duration::from_secs(3600)).contains(&cluster.lease.0),
+        "cluster.lease",
+        "expected 1s to 1h",
+    );
+    cluster.tls.check("cluster.tls", faults);
+}

@@ -1,0 +1,176 @@
+//! Events on their way from the node that took them in to the owners of their partitions.
+
+use std::time::Duration;
+
+use foldhash::{HashMap, HashSet};
+
+use super::connection::{Connection, single, statement};
+use super::write::{changes, column, portions};
+use super::{COUNTER, Session, Signal, first_places, key, place};
+use crate::store::{Batch, Partition, Partitions, StoreError};
+use crate::time::Timestamp;
+
+/// What one read takes at most, of one partition and of all.
+const ROWS_PER_PARTITION: usize = 256;
+const WEIGHT_PER_READ: i64 = 8 << 20;
+
+/// An intake's rows are numbered within this many bits, below its serial number.
+const ROW_BITS: u32 = 16;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct InboxRow {
+    pub partition: Partition,
+    /// Larger than that of every row whose commit ended before this one's intake began.
+    pub id: u64,
+    pub accepted_at: Timestamp,
+    /// Stands for the memory that consuming it takes.
+    pub weight: usize,
+    pub events: Vec<u8>,
+}
+
+/// Who may want some events.
+pub struct Audience {
+    /// For each topic, how many subscriptions of each partition are filed under it.
+    pub by_topic: HashMap<u64, Vec<(Partition, u32)>>,
+    pub groups_version: i64,
+    /// The id of the first inbox row for them. The others count up from it.
+    pub first_id: u64,
+}
+
+/// A transaction that needs no partition's owner, and so no fence.
+pub struct Intake<'a> {
+    session: &'a Session,
+    connection: Connection,
+}
+
+impl Session {
+    pub async fn audience(&self, topics: Vec<u64>) -> Result<Audience, StoreError> {
+        let statements = [
+            statement!(
+                "SELECT topic, subscription >> 56 << 56, count(*) FROM topics WHERE topic = ANY ($1) GROUP BY 1, 2",
+                column(&topics, |topic| *topic as i64),
+            ),
+            statement!("SELECT groups_version, nextval('intakes') FROM state"),
+        ];
+        let answers = self.connection().await?.fly(&statements).await?;
+        let mut by_topic = HashMap::<_, Vec<_>>::default();
+        for row in &answers[0] {
+            let partition = Partition::of_key(key(row.try_get(1)?));
+            let filed = by_topic
+                .entry(row.try_get::<_, i64>(0)? as u64)
+                .or_default();
+            filed.push((partition, row.try_get::<_, i64>(2)? as u32));
+        }
+        Ok(Audience {
+            by_topic,
+            groups_version: single(&answers[1])?,
+            first_id: (answers[1][0].try_get::<_, i64>(1)? as u64) << ROW_BITS,
+        })
+    }
+
+    pub async fn intake(&self) -> Result<Intake<'_>, StoreError> {
+        Ok(Intake {
+            session: self,
+            connection: self.connection().await?,
+        })
+    }
+
+    /// The oldest rows of these partitions, whether that is all of them, and the version of the
+    /// groups that they were sorted by or a later one.
+    pub async fn inboxes(
+        &self,
+        partitions: Partitions,
+    ) -> Result<(Vec<InboxRow>, bool, i64), StoreError> {
+        let statements = [
+            statement!(
+                "SELECT place, accepted_at, weight, events FROM (
+                     SELECT found.*, sum(weight) OVER (ORDER BY place & $2) - weight AS before
+                     FROM unnest($1::bigint[]) first, LATERAL (
+                         SELECT * FROM inboxes WHERE place BETWEEN first AND first | $2 ORDER BY place LIMIT $3) found
+                 ) oldest_first WHERE before < $4::bigint ORDER BY before",
+                first_places(partitions), COUNTER, ROWS_PER_PARTITION as i64, WEIGHT_PER_READ,
+            ),
+            statement!("SELECT groups_version FROM state"),
+        ];
+        let answers = self.connection().await?.fly(&statements).await?;
+        let (mut rows, mut counts, mut weight) = (Vec::new(), [0; 256], 0);
+        for row in &answers[0] {
+            let key = key(row.try_get(0)?);
+            let row = InboxRow {
+                partition: Partition::of_key(key),
+                id: Partition::counter(key),
+                accepted_at: Timestamp::from_micros(row.try_get(1)?),
+                weight: row.try_get::<_, i64>(2)? as usize,
+                events: row.try_get(3)?,
+            };
+            counts[usize::from(row.partition.0)] += 1;
+            weight += row.weight as i64;
+            rows.push(row);
+        }
+        let is_all = weight < WEIGHT_PER_READ && !counts.contains(&ROWS_PER_PARTITION);
+        Ok((rows, is_all, single(&answers[1])?))
+    }
+}
+
+impl Intake<'_> {
+    /// Notes event ids, and gives those that were not seen within the window. It waits for any
+    /// other node that is noting one of them.
+    pub async fn admit(
+        &mut self,
+        mut ids: Vec<[u8; 16]>,
+        window: Duration,
+    ) -> Result<HashSet<[u8; 16]>, StoreError> {
+        if ids.is_empty() {
+            return Ok(HashSet::default());
+        }
+        // In one order on every node, so that two cannot wait for each other.
+        ids.sort_unstable();
+        ids.dedup();
+        let note = statement!(
+            "INSERT INTO seen_ids SELECT unnest($1::bytea[]), now()
+             ON CONFLICT (digest) DO UPDATE SET at = excluded.at WHERE seen_ids.at <= now() - make_interval(secs => $2)
+             RETURNING digest",
+            column(&ids, |id| &id[..]), window.as_secs_f64(),
+        );
+        let answers = self.connection.write(vec![note]).await?;
+        answers[0]
+            .iter()
+            .map(|row| Ok(row.try_get(0)?))
+            .map(|digest: Result<&[u8], StoreError>| {
+                digest?
+                    .try_into()
+                    .map_err(|_| StoreError::Damaged("an event id has another length".into()))
+            })
+            .collect()
+    }
+
+    /// Commits the rows with the batch's records and purges, and wakes the owners of `others`.
+    pub async fn commit(
+        mut self,
+        rows: &[InboxRow],
+        batch: &Batch,
+        others: Partitions,
+    ) -> Result<(), StoreError> {
+        let mut statements = changes(batch);
+        statements.extend(self.session.group_news(&batch.records));
+        statements
+            .extend((!others.is_empty()).then(|| self.session.signal(Signal::Inboxes(others))));
+        let portions: Vec<_> = portions(rows, |row| row.events.len()).collect();
+        for rows in portions {
+            statements.push(statement!(
+                "INSERT INTO inboxes SELECT * FROM unnest($1::bigint[], $2::bigint[], $3::bigint[], $4::bytea[])",
+                column(rows, |row| place(row.partition.key(row.id))),
+                column(rows, |row| row.accepted_at.as_micros()),
+                column(rows, |row| row.weight as i64),
+                column(rows, |row| &row.events[..]),
+            ));
+            self.connection
+                .write(std::mem::take(&mut statements))
+                .await?;
+        }
+        if !statements.is_empty() {
+            self.connection.write(statements).await?;
+        }
+        self.connection.commit().await
+    }
+}

@@ -1,0 +1,304 @@
+//! Commits a batch as one fenced transaction, with one statement for each kind of change.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::connection::{Connection, Statement, single, statement};
+use super::lease::COUNT_DEAD_LETTERS;
+use super::{Session, Signal, place, places};
+use crate::store::{
+    Batch, Committed, DeadLetterRow, EntryRow, GROUPS_NAMESPACE, RecordChange, StoreError, Trim,
+};
+
+/// Bounds the memory that the bodies of one commit take on their way, here and in the database.
+const BYTES_PER_STATEMENT: usize = 16 << 20;
+
+/// One member of each row, as an array.
+pub(super) fn column<'a, R, T>(rows: &'a [R], member: impl Fn(&'a R) -> T) -> Vec<T> {
+    rows.iter().map(member).collect()
+}
+
+/// Runs of rows that each fit one statement.
+pub(super) fn portions<R>(rows: &[R], size: impl Fn(&R) -> usize) -> impl Iterator<Item = &[R]> {
+    let mut bytes = 0;
+    rows.split_inclusive(move |row| {
+        bytes += size(row) + 64;
+        let is_full = bytes >= BYTES_PER_STATEMENT;
+        if is_full {
+            bytes = 0;
+        }
+        is_full
+    })
+}
+
+impl Session {
+    pub(super) async fn commit(&self, batch: &Batch) -> Result<Committed, StoreError> {
+        let mut connection = self.connection().await?;
+        let mut statements = vec![statement!("SELECT fence($1)", self.epoch)];
+        statements.extend(changes(batch));
+        if batch.restore_finished {
+            statements.push(statement!(
+                "UPDATE partitions SET restored = false WHERE owner = $1",
+                self.epoch
+            ));
+        }
+        statements.extend(self.group_news(&batch.records));
+        write_with_entries(&mut connection, statements, &batch.entries).await?;
+
+        let mut last = Vec::new();
+        if !batch.renumbered.is_empty() {
+            // A later number for one position replaces an earlier one.
+            let numbers = batch
+                .renumbered
+                .iter()
+                .map(|(position, number)| (place(*position), *number as i64));
+            let (places, numbers): (Vec<_>, Vec<_>) =
+                BTreeMap::from_iter(numbers).into_iter().unzip();
+            last.push(statement!(
+                "UPDATE entries SET number = new.number FROM unnest($1::bigint[], $2::bigint[]) new (place, number)
+                 WHERE entries.place = new.place AND entries.place = ANY ($1)",
+                places, numbers,
+            ));
+        }
+        let first_trim = last.len();
+        last.extend(batch.trim.iter().flat_map(trims));
+        let trimmed = first_trim..last.len();
+        let counts = !(trimmed.is_empty()
+            && batch.dead_letters.is_empty()
+            && batch.removed_dead_letters.is_empty());
+        last.extend(counts.then(|| statement!(COUNT_DEAD_LETTERS)));
+        let answers = connection.write(last).await?;
+        connection.commit().await?;
+
+        if let Some(count) = answers.last().filter(|_| counts) {
+            self.dead_letters
+                .store(single::<i64>(count)? as u64, Relaxed);
+        }
+        let expired = answers[trimmed].iter().map(|rows| single::<i64>(rows));
+        let (store_bytes, dead_letters) = self.usage();
+        Ok(Committed {
+            store_bytes,
+            dead_letters,
+            dead_letters_expired: expired.sum::<Result<i64, _>>()? as u64,
+        })
+    }
+
+    pub(super) fn group_news(&self, records: &[RecordChange]) -> Option<Statement<'_>> {
+        let has_groups = records
+            .iter()
+            .any(|change| change.namespace == GROUPS_NAMESPACE);
+        has_groups.then(|| self.signal(Signal::Roster))
+    }
+}
+
+/// Sends the statements together with the first entries, and the other entries after them.
+pub(super) async fn write_with_entries<'a>(
+    connection: &mut Connection,
+    mut statements: Vec<Statement<'a>>,
+    entries: &'a [EntryRow],
+) -> Result<(), StoreError> {
+    let portions: Vec<_> = portions(entries, |row| row.item.body.len()).collect();
+    statements.extend(portions.first().copied().map(insert_entries));
+    connection.write(statements).await?;
+    for portion in portions.into_iter().skip(1) {
+        connection.write(vec![insert_entries(portion)]).await?;
+    }
+    Ok(())
+}
+
+fn insert_entries(rows: &[EntryRow]) -> Statement<'_> {
+    statement!(
+        "INSERT INTO entries SELECT * FROM unnest($1::bigint[], $2::bigint[], $3::bigint[], $4::bigint[],
+             $5::bigint[], $6::integer[], $7::integer[], $8::bytea[])",
+        column(rows, |row| place(row.entry.position)),
+        column(rows, |row| place(row.subscription)),
+        column(rows, |row| row.entry.number as i64),
+        column(rows, |row| row.entry.accepted_at.as_micros()),
+        column(rows, |row| row.item.topic as i64),
+        column(rows, |row| row.slot as i32),
+        column(rows, EntryRow::flags),
+        column(rows, |row| &row.item.body[..]),
+    )
+}
+
+/// All of a batch but its new entries, new numbers and trimming.
+///
+/// Its seen ids are not among them: in a shared store the database finds duplicates, at the intake.
+pub(super) fn changes(batch: &Batch) -> Vec<Statement<'_>> {
+    let mut statements = Vec::new();
+    for (sql, rows) in [
+        (
+            "INSERT INTO subscriptions SELECT * FROM unnest($1::bigint[], $2::bytea[])
+             ON CONFLICT (place) DO UPDATE SET definition = excluded.definition",
+            &batch.definitions,
+        ),
+        (
+            "INSERT INTO ledgers SELECT * FROM unnest($1::bigint[], $2::bytea[])
+             ON CONFLICT (place) DO UPDATE SET ledger = excluded.ledger",
+            &batch.ledgers,
+        ),
+    ] {
+        for rows in portions(rows, |(_, text)| text.len()) {
+            statements.push(statement!(
+                sql,
+                column(rows, |(key, _)| place(*key)),
+                column(rows, |(_, text)| text.as_bytes())
+            ));
+        }
+    }
+    let removed = || batch.removed_subscriptions.iter().copied();
+    let refiled = batch.topics.iter().map(|(key, _)| *key);
+    let consumed = batch
+        .consumed
+        .iter()
+        .map(|(partition, id)| partition.key(*id));
+    for (sql, mut numbers) in [
+        (
+            "DELETE FROM subscriptions WHERE place = ANY ($1)",
+            places(removed()),
+        ),
+        (
+            "DELETE FROM ledgers WHERE place = ANY ($1)",
+            places(removed()),
+        ),
+        (
+            "DELETE FROM tallies WHERE subscription = ANY ($1)",
+            places(removed().chain(batch.cleared_tallies.iter().copied())),
+        ),
+        (
+            "DELETE FROM topics WHERE subscription = ANY ($1)",
+            places(removed().chain(refiled)),
+        ),
+        (
+            "DELETE FROM entries WHERE place = ANY ($1)",
+            places(batch.removed_entries.iter().copied()),
+        ),
+        (
+            "DELETE FROM inboxes WHERE place = ANY ($1)",
+            places(consumed),
+        ),
+        (
+            "DELETE FROM dead_letters WHERE id = ANY ($1)",
+            column(&batch.removed_dead_letters, |id| *id as i64),
+        ),
+    ] {
+        numbers.sort_unstable();
+        statements.extend((!numbers.is_empty()).then(|| statement!(sql, numbers)));
+    }
+    let filed = batch
+        .topics
+        .iter()
+        .flat_map(|(key, topics)| topics.iter().map(|topic| (*topic as i64, place(*key))));
+    let (topics, subscriptions): (Vec<_>, Vec<_>) = filed.unzip();
+    if !topics.is_empty() {
+        statements.push(statement!(
+            "INSERT INTO topics SELECT * FROM unnest($1::bigint[], $2::bigint[]) ON CONFLICT DO NOTHING",
+            topics, subscriptions,
+        ));
+    }
+    for rows in portions(&batch.tallies, |row| row.member.len()) {
+        statements.push(statement!(
+            "INSERT INTO tallies SELECT * FROM unnest($1::bigint[], $2::bytea[], $3::bigint[])
+             ON CONFLICT (subscription, sha256(member)) DO UPDATE SET tally = excluded.tally",
+            column(rows, |row| place(row.subscription)),
+            column(rows, |row| row.member.as_bytes()),
+            column(rows, |row| row.tally),
+        ));
+    }
+    statements.extend(
+        portions(&batch.dead_letters, DeadLetterRow::size)
+            .map(|rows| insert_dead_letters(rows, false)),
+    );
+    statements.extend(record_changes(&batch.records));
+    statements
+}
+
+pub(super) fn insert_dead_letters(rows: &[DeadLetterRow], keep_ids: bool) -> Statement<'_> {
+    statement!(
+        "INSERT INTO dead_letters
+         SELECT coalesce(id, nextval('dead_letters_id_seq')), buried_at, size, owner, subscription, details, message
+         FROM unnest($1::bigint[], $2::bigint[], $3::bigint[], $4::bytea[], $5::bytea[], $6::bytea[], $7::bytea[])
+             new (id, buried_at, size, owner, subscription, details, message)",
+        column(rows, |row| keep_ids.then_some(row.id as i64)),
+        column(rows, |row| row.buried_at.as_micros()),
+        column(rows, |row| row.size() as i64),
+        column(rows, |row| row.owner.as_bytes()),
+        column(rows, |row| row.subscription.as_bytes()),
+        column(rows, |row| row.details.as_bytes()),
+        column(rows, |row| &row.message[..]),
+    )
+}
+
+/// The last change to each record, in the order of their keys, so that nodes lock rows alike.
+fn record_changes(changes: &[RecordChange]) -> Vec<Statement<'_>> {
+    let last = changes
+        .iter()
+        .map(|change| ((change.namespace, &change.key), change));
+    let last: Vec<&RecordChange> = BTreeMap::from_iter(last).into_values().collect();
+    let mut statements = Vec::new();
+    for rows in last.chunk_by(|left, right| left.namespace == right.namespace) {
+        let namespace = rows[0].namespace;
+        if namespace == GROUPS_NAMESPACE {
+            // The lock on the one row of `state` makes versions commit in their order.
+            statements.push(statement!(
+                "WITH raised AS (UPDATE state SET groups_version = groups_version + 1 RETURNING groups_version)
+                 INSERT INTO group_versions SELECT name, groups_version, CASE WHEN deleted THEN now() END
+                 FROM raised, unnest($1::bytea[], $2::boolean[]) changed (name, deleted)
+                 ON CONFLICT (sha256(name)) DO UPDATE SET version = excluded.version, deleted_at = excluded.deleted_at",
+                Vec::from_iter(rows.iter().map(|&row| row.key.as_bytes())),
+                column(rows, |row| row.value.is_none()),
+            ));
+        }
+        let (mut put, mut deleted) = (Vec::new(), Vec::new());
+        for &change in rows {
+            match &change.value {
+                Some(value) => put.push((change.key.as_bytes(), &value[..])),
+                None => deleted.push(change.key.as_bytes()),
+            }
+        }
+        for rows in portions(&put, |(_, value)| value.len()) {
+            let (keys, values): (Vec<_>, Vec<_>) = rows.iter().copied().unzip();
+            statements.push(statement!(
+                "INSERT INTO records SELECT $1, * FROM unnest($2::bytea[], $3::bytea[])
+                 ON CONFLICT (namespace, sha256(key)) DO UPDATE SET value = excluded.value",
+                namespace,
+                keys,
+                values,
+            ));
+        }
+        if !deleted.is_empty() {
+            statements.push(statement!(
+                "DELETE FROM records WHERE namespace = $1
+                 AND sha256(key) = ANY (array(SELECT sha256(unnest($2::bytea[]))))",
+                namespace,
+                deleted,
+            ));
+        }
+    }
+    statements
+}
+
+/// Each answers how many it removed. Rows that another node is removing are left to it.
+fn trims(bounds: &Trim) -> Vec<Statement<'_>> {
+    let too_old = statement!(
+        "WITH gone AS (DELETE FROM dead_letters WHERE id = ANY (array(
+             SELECT id FROM dead_letters WHERE buried_at < $1 FOR UPDATE SKIP LOCKED
+         )) RETURNING 1) SELECT count(*) FROM gone",
+        bounds.buried_before.as_micros(),
+    );
+    let too_many = bounds.owners.iter().map(|owner| {
+        statement!(
+            "WITH gone AS (DELETE FROM dead_letters WHERE id = ANY (array(
+                 SELECT id FROM dead_letters WHERE sha256(owner) = sha256($1) AND id <= (
+                     SELECT id FROM (
+                         SELECT id, sum(size) OVER (ORDER BY id DESC) AS total
+                         FROM dead_letters WHERE sha256(owner) = sha256($1)
+                     ) newest_first WHERE total > $2::bigint LIMIT 1
+                 ) FOR UPDATE SKIP LOCKED
+             )) RETURNING 1) SELECT count(*) FROM gone",
+            owner.as_bytes(),
+            i64::try_from(bounds.max_bytes).unwrap_or(i64::MAX),
+        )
+    });
+    std::iter::once(too_old).chain(too_many).collect()
+}
