@@ -55,6 +55,15 @@ pub struct Status {
     store_bytes: u64,
     /// The nodes of the core network.
     peers: Vec<Peer>,
+    /// The members of the cluster, whose counts are summed here. Empty with the embedded store.
+    nodes: Vec<ClusterNode>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct ClusterNode {
+    advertise: String,
+    /// How many of the 256 it owns.
+    partitions: usize,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -87,6 +96,10 @@ pub async fn summary(State(admin): State<Admin>) -> Result<Json<Status>, Problem
         state: peer.state.name(),
         last_error: peer.last_error,
     });
+    let nodes = admin.engine.nodes().into_iter().map(|node| ClusterNode {
+        advertise: node.advertise,
+        partitions: node.partitions,
+    });
     Ok(Json(Status {
         version: env!("CARGO_PKG_VERSION"),
         ready: admin.engine.is_ready(),
@@ -114,5 +127,6 @@ pub async fn summary(State(admin): State<Admin>) -> Result<Json<Status>, Problem
         dead_letters: counts.dead_letters,
         store_bytes: counts.store_bytes,
         peers: peers.collect(),
+        nodes: nodes.collect(),
     }))
 }

@@ -25,11 +25,11 @@ pub use forward::Routes;
 
 use crate::config::{Settings, SharedSettings};
 use crate::security::tls::client_config;
-use crate::store::postgres::{Database, PostgresStore, Roster, Session};
+use crate::store::postgres::{Database, Member, PostgresStore, Roster, Session};
 use crate::store::{Store, StoreError};
 use crate::subscription::{
-    Applied, Cluster, DeadLetterSelection, Engine, Operation, Refusal, Selection, Snapshot,
-    Statistics,
+    Applied, Cluster, DeadLetterSelection, Engine, NodeStatus, Operation, Refusal, Selection,
+    Snapshot, Statistics,
 };
 
 /// Beyond the lease, how long a request waits for a partition to get a new owner.
@@ -133,8 +133,12 @@ impl Cluster for Node {
         *self.settled.borrow() && self.store.session().is_ok()
     }
 
-    fn has_company(&self) -> bool {
-        self.roster.borrow().members.len() > 1
+    fn nodes(&self) -> Vec<NodeStatus> {
+        let status = |member: &Member| NodeStatus {
+            advertise: member.advertise.clone(),
+            partitions: member.partitions.len(),
+        };
+        self.roster.borrow().members.iter().map(status).collect()
     }
 
     async fn leave(&self) {

@@ -36,6 +36,17 @@ pub trait Store: Send + Sync {
     /// In the order of their keys.
     async fn records(&self, namespace: &'static str) -> Result<Vec<(String, Bytes)>, StoreError>;
 
+    /// Those whose keys begin with `prefix`. Only a shared store is asked often enough to need an index.
+    async fn records_under(
+        &self,
+        namespace: &'static str,
+        prefix: String,
+    ) -> Result<Vec<(String, Bytes)>, StoreError> {
+        let mut records = self.records(namespace).await?;
+        records.retain(|(key, _)| key.starts_with(&prefix));
+        Ok(records)
+    }
+
     async fn record(
         &self,
         namespace: &'static str,

@@ -325,6 +325,16 @@ async fn the_last_change_to_a_record_holds_within_its_namespace() {
     let expected = [(&*text, "awkward"), ("B", "capital"), ("b", "last")];
     let expected = expected.map(|(key, value)| (key.to_owned(), Bytes::from(value)));
     assert_eq!(store.records("one").await.unwrap(), expected);
+    for (prefix, found) in [
+        ("b", &expected[2..]),
+        (&text[..1000], &expected[..1]),
+        ("bb", &[]),
+    ] {
+        assert_eq!(
+            store.records_under("one", prefix.into()).await.unwrap(),
+            found
+        );
+    }
     assert_eq!(
         store.record("two", "b".into()).await.unwrap().unwrap(),
         "other"

@@ -34,11 +34,17 @@ pub trait Cluster: Send + Sync {
     /// Whether this node holds its lease.
     fn is_member(&self) -> bool;
 
-    /// Whether there is another node to take over from this one.
-    fn has_company(&self) -> bool;
+    /// The members, this one included, oldest first. None while this node is not one.
+    fn nodes(&self) -> Vec<NodeStatus>;
 
     /// Frees this node's partitions for the others. The engine has stopped.
     async fn leave(&self);
+}
+
+#[derive(Clone, Debug)]
+pub struct NodeStatus {
+    pub advertise: String,
+    pub partitions: usize,
 }
 
 /// One stretch of a node's owning one partition. What was read from the store under one tenure
@@ -127,7 +133,9 @@ impl Operation {
     /// store, so it passes with whatever goes with it.
     pub fn only_grow(operations: &[Self]) -> bool {
         let grows = |operation: &Self| matches!(operation, Self::Publish(_) | Self::PutGroup(_));
-        let shrinks = |operation: &Self| matches!(operation, Self::DeleteRecord { .. });
+        let shrinks = |operation: &Self| {
+            matches!(operation, Self::DeleteRecord { .. } | Self::DeleteGroup(_))
+        };
         operations.iter().any(grows) && !operations.iter().any(shrinks)
     }
 

@@ -3,6 +3,7 @@
 mod admin;
 mod capif;
 mod clients;
+mod cluster;
 mod commands;
 mod delivery;
 mod faults;

@@ -94,13 +94,17 @@ function peer({ name, up, state, lastError }) {
     html("b", {}, name), " ", badge(up ? "good" : "bad", state), !up && lastError && small(lastError));
 }
 
+function node({ advertise, partitions }) {
+  return html("div", { class: "card" }, html("b", {}, advertise), " ", small(count(partitions, "partition")));
+}
+
 export function showOverview(status) {
   record(status);
   show(document.querySelector("#health"),
     status.ready ? badge("good", "ready") : badge("bad", "not ready"),
     small(`version ${status.version}, up ${age(status.startedAt)}`));
   show(document.querySelector("#figures"), figures(status));
-  show(document.querySelector("#peers"), status.peers.map(peer));
+  show(document.querySelector("#peers"), status.nodes.map(node), status.peers.map(peer));
   show(document.querySelector("#plots"),
     plot("Events a second", [
       { key: "accepted", label: "accepted", tone: "busy" },

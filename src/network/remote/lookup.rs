@@ -3,13 +3,12 @@
 
 use std::time::Duration;
 
-use bytes::Bytes;
 use tokio::time::{Instant, sleep};
 
 use super::ledger::{Entry, Record, index_prefix};
 use super::{Configuration, Core, Reference, Remote};
 use crate::store::Partitions;
-use crate::subscription::{Engine, Refusal};
+use crate::subscription::Refusal;
 
 /// How long a report waits for the outcome of a change on another node. After that its sender is
 /// told to try again.
@@ -106,7 +105,7 @@ impl<C: Core> Remote<C> {
             return Ok(references);
         }
         let prefix = index_prefix(target);
-        let keys = records_under(&self.engine, C::INDEX, prefix.clone()).await?;
+        let keys = self.engine.records_under(C::INDEX, prefix.clone()).await?;
         let references = keys
             .iter()
             .filter_map(|(key, _)| key.strip_prefix(&prefix)?.parse().ok());
@@ -139,14 +138,4 @@ impl<C: Core> Remote<C> {
             pause = SLOWEST_LOOK.min(pause * 2);
         }
     }
-}
-
-async fn records_under(
-    engine: &Engine,
-    namespace: &'static str,
-    prefix: String,
-) -> Result<Vec<(String, Bytes)>, Refusal> {
-    let mut records = engine.records(namespace).await?;
-    records.retain(|(key, _)| key.starts_with(&prefix));
-    Ok(records)
 }

@@ -93,7 +93,15 @@ impl Store for PostgresStore {
     }
 
     async fn records(&self, namespace: &'static str) -> Result<Vec<(String, Bytes)>, StoreError> {
-        self.session()?.records(namespace).await
+        self.session()?.records(namespace, "").await
+    }
+
+    async fn records_under(
+        &self,
+        namespace: &'static str,
+        prefix: String,
+    ) -> Result<Vec<(String, Bytes)>, StoreError> {
+        self.session()?.records(namespace, &prefix).await
     }
 
     async fn record(

@@ -119,10 +119,13 @@ impl Session {
     pub(super) async fn records(
         &self,
         namespace: &str,
+        prefix: &str,
     ) -> Result<Vec<(String, Bytes)>, StoreError> {
         let all = statement!(
-            "SELECT key, value FROM records WHERE namespace = $1 ORDER BY key",
-            namespace
+            // No UTF-8 text has the byte ff.
+"SELECT key, value FROM records WHERE namespace = $1 AND substr(key, 1, length($2::bytea)) = $2
+             AND substr(key, 1, 128) BETWEEN substr($2, 1, 128) AND substr($2, 1, 128) || decode('ff', 'hex')
+             ORDER BY key", namespace, prefix.as_bytes()
         );
         let rows = self.connection().await?.run(all).await?;
         rows.iter()

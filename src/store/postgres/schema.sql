@@ -111,6 +111,7 @@ CREATE INDEX ON seen_ids (at);
 
 CREATE TABLE records (namespace text NOT NULL, key bytea NOT NULL, value bytea NOT NULL);
 CREATE UNIQUE INDEX ON records (namespace, sha256(key));
+CREATE INDEX ON records (namespace, substr(key, 1, 128));
 
 -- When each group last changed, so that nodes read only the changes. A deleted one stays for a day.
 CREATE TABLE group_versions (name bytea NOT NULL, version bigint NOT NULL, deleted_at timestamptz);

@@ -223,6 +223,18 @@ impl Engine {
         self.store()?.records(namespace).await.map_err(unreadable)
     }
 
+    /// Those of them whose keys begin with `prefix`.
+    pub async fn records_under(
+        &self,
+        namespace: &'static str,
+        prefix: String,
+    ) -> Result<Vec<(String, Bytes)>, Refusal> {
+        self.store()?
+            .records_under(namespace, prefix)
+            .await
+            .map_err(unreadable)
+    }
+
     pub async fn record(
         &self,
         namespace: &'static str,
@@ -397,7 +409,9 @@ impl Engine {
     pub async fn drain(&self, deadline: Duration) {
         // Other nodes wait for the partitions, and can repeat what is left unanswered.
         let deadline = match self.cluster() {
-            Some(cluster) if cluster.has_company() => deadline.min(partitions::HANDOVER_PATIENCE),
+            Some(cluster) if cluster.nodes().len() > 1 => {
+                deadline.min(partitions::HANDOVER_PATIENCE)
+            }
             _ => deadline,
         };
         let begin: Signal = Box::new(move |runner| {

@@ -1,0 +1,168 @@
+"""Three nodes carry numbered events through each kind of failure, and the history is checked."""
+
+import asyncio
+import contextlib
+import os
+import signal
+import subprocess
+import tempfile
+import unittest
+from pathlib import Path
+
+import aiohttp
+from history import Stream, corruptions, violations
+from lab import Database, Node, until
+from traffic import Traffic
+
+# The three functions by which the database shuts out a node that has lost its lease.
+WITHOUT_FENCING = "".join(
+    f"CREATE OR REPLACE FUNCTION notifd.{signature} RETURNS void LANGUAGE sql AS $${body}$$;"
+    for signature, body in [
+        ("fence(claimed bigint)", "SELECT"),
+        ("disconnect(instance text)", "SELECT"),
+        (
+            "renew(claimed bigint, lease interval)",
+            "UPDATE notifd.nodes SET alive_until = clock_timestamp() + lease WHERE epoch = claimed",
+        ),
+    ]
+)
+
+
+class Checker(unittest.TestCase):
+    def test_it_finds_each_kind_of_fault_and_allows_repeats(self):
+        sound = [("1", 1), ("2", 2), ("1", 1)]
+        self.assertEqual(violations(Stream("s", 2, 3, sound)), [])
+        for stream, words in [
+            (Stream("s", None, 3, sound), "never arrived"),
+            (Stream("s", None, 3, [*sound, ("2", 3)]), "number 2 went to events 2 and 3"),
+            (Stream("s", 1, 3, sound), "exceed"),
+            (Stream("s", None, 2, sound[1:]), "out of order"),
+        ]:
+            self.assertIn(words, "".join(violations(stream)))
+
+
+class Cluster(unittest.IsolatedAsyncioTestCase):
+    async def asyncSetUp(self):
+        asyncio.get_running_loop().set_debug(False)
+        self.folder = Path(self.enterContext(tempfile.TemporaryDirectory()))
+        self.folder.chmod(0o755)
+        self.database = Database(self.folder / "database")
+        self.addAsyncCleanup(self.database.stop)
+        await self.database.start()
+        session = aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=2.5))
+        self.http = await self.enterAsyncContext(session)
+        self.nodes = [Node(self.folder, f"node{n}", self.database, "notifd") for n in range(3)]
+        for node in self.nodes:
+            self.addAsyncCleanup(node.stop, signal.SIGKILL)
+            node.start()
+        await self.ready(self.nodes, 200)
+        await self.shared_by(3)
+        self.traffic = Traffic(self.http, self.nodes)
+        self.addAsyncCleanup(self.traffic.close)
+        await self.traffic.start(each=12)
+        await self.traffic.flow(10)
+
+    @contextlib.contextmanager
+    def logs_on_failure(self):
+        try:
+            yield
+        except BaseException:
+            for node in self.nodes:
+                print(f"--- {node.log.name}\n{node.log.read_text()[-6000:]}")
+            raise
+
+    async def ready(self, nodes, status):
+        async def all_say_so():
+            return all([await node.readiness(self.http) == status for node in nodes])
+
+        await until(f"/readyz to answer {status}", all_say_so)
+
+    async def shared_by(self, count):
+        async def is_even():
+            shares = await self.database.sql("SELECT count(owner) FROM notifd.partitions GROUP BY owner")
+            shares = [int(share) for share in shares.split()]
+            return len(shares) == count and max(shares) - min(shares) <= 1
+
+        await until(f"{count} even shares", is_even)
+
+    async def pause_past_the_lease(self, node):
+        node.signal(signal.SIGSTOP)
+        await self.shared_by(2)
+        await self.traffic.flow(2)
+        node.signal(signal.SIGCONT)
+
+    async def test_nothing_is_lost_through_a_kill_a_pause_restarts_and_a_failover(self):
+        with self.logs_on_failure():
+            await self.go_through_the_faults()
+            await self.traffic.finish()
+            streams = self.traffic.streams.values()
+
+            async def all_arrived():
+                return not any(stream.missing() for stream in streams)
+
+            # If some never come, the checker names them.
+            with contextlib.suppress(AssertionError):
+                await until("the last events", all_arrived)
+            self.traffic.raise_failures()
+            self.assertEqual([fault for stream in streams for fault in violations(stream)], [])
+        ended = sum(stream.accepted > (stream.limit or stream.accepted) for stream in streams)
+        self.assertGreater(ended, 0)
+        events = sum(len(stream.events()) for stream in streams)
+        repeats = sum(len(stream.arrivals) for stream in streams) - events
+        print(f"\n{events} events delivered on {len(streams)} streams, {repeats} again; {ended} counts reached")
+
+    async def go_through_the_faults(self):
+        killed, paused, _ = self.nodes
+        await killed.stop(signal.SIGKILL)
+        await self.shared_by(2)
+        await self.traffic.flow(20)
+        killed.start()
+        await self.shared_by(3)
+        await self.traffic.flow(20)
+
+        await self.pause_past_the_lease(paused)
+        await self.shared_by(3)
+        await self.traffic.flow(20)
+        self.assertIn("gave up the lease", paused.log.read_text())
+
+        for node in self.nodes:
+            self.assertEqual(await node.stop(signal.SIGTERM), 0)
+            node.start()
+            await self.ready([node], 200)
+            await self.shared_by(3)
+            await self.traffic.flow(20)
+
+        await self.database.crash()
+        await self.ready(self.nodes, 503)
+        await self.database.promote()
+        await self.ready(self.nodes, 200)
+        await self.shared_by(3)
+        await self.traffic.flow(40)
+
+    async def test_the_checker_fails_when_fencing_is_taken_out(self):
+        await self.database.sql(WITHOUT_FENCING)
+        streams, found = self.traffic.streams.values(), []
+        with self.logs_on_failure():
+            # A node that is paused inside a transaction loses its connection, and so finds out.
+            for node in self.nodes * 2:
+                before = node.log.read_text().count("gave up the lease")
+                await self.pause_past_the_lease(node)
+
+                async def has_an_outcome(node=node, before=before):
+                    found[:] = [fault for stream in streams for fault in corruptions(stream)]
+                    return bool(found) or node.log.read_text().count("gave up the lease") > before
+
+                await until("a fault, or the node's giving up", has_an_outcome)
+                if found:
+                    break
+                await self.shared_by(3)
+            self.assertTrue(found)
+        print(f"\nwithout fencing: {found[0]}")
+
+    async def test_a_database_with_an_unknown_certificate_is_refused(self):
+        stranger = Node(self.folder, "stranger", self.database, "notifd")
+        stranger.settings.write_text(stranger.settings.read_text().replace(f', tls.ca = "{self.database.ca}"', ""))
+        command = [os.environ["NOTIFD"], "serve", "--config", stranger.settings]
+        done = await asyncio.to_thread(subprocess.run, command, capture_output=True, text=True, timeout=60)
+        self.assertEqual(done.returncode, 1)
+        self.assertIn("UnknownIssuer", done.stderr)
