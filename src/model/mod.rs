@@ -31,4 +31,4 @@ pub use monitoring_subscription::*;
 pub use np_configuration::*;
 pub use radio::*;
 pub use report::*;
-pub use schema::{Integer, Invalid, List, Nullable, Real};
+pub use schema::{Integer, Invalid, List, Real};

@@ -248,8 +248,23 @@ async fn an_immediate_report_does_not_wait_for_the_period() {
     let scene = Scene::start("").await;
     scene.announce("a").await;
     let request = json!({"immRep": true, "notifMethod": "PERIODIC", "repPeriod": 3600});
-    scene.subscribe(json!({"eventReq": request})).await;
+    let location = scene.subscribe(json!({"eventReq": request})).await;
     scene.assert_next_apis(&["a"]).await;
+
+    // The period still holds for what follows: only the update's test notification gets ahead.
+    scene.announce("b").await;
+    let test = scene.request(json!({"eventReq": request, "requestTestNotification": true}));
+    scene
+        .daemon
+        .public()
+        .put(&location)
+        .json(&test)
+        .await
+        .expect(200);
+    assert_eq!(
+        scene.receiver.next().await.json(),
+        json!({"subscription": location})
+    );
 }
 
 #[tokio::test]
@@ -349,4 +364,15 @@ async fn no_internal_identity_leaves_in_an_invocation_log() {
     let log = &notification["eventDetail"]["invocationLogs"][0]["logs"][0];
     assert_eq!(log["uri"], "/ues/imsi-xxxxxxxxxxxxxxx");
     assert_eq!(log["inputParameters"], json!([{"n": 1}]));
+}
+
+#[tokio::test]
+async fn a_subscriber_id_that_no_link_or_log_can_hold_is_refused() {
+    let scene = Scene::start("").await;
+    for owner in ["a%00b", "%2E%2E", &"x".repeat(1025)] {
+        let path = SUBSCRIPTIONS.replace("invoker1", owner);
+        let request = scene.daemon.public().post(&path);
+        let reply = request.json(&scene.request(json!({}))).await;
+        reply.invalid("subscriberId");
+    }
 }

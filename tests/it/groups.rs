@@ -179,16 +179,11 @@ async fn different_applied_parameters_in_one_window_all_arrive() {
     };
     let end = json!({"kind": "cancellation", "subscription": link(&created), "cancelInd": true});
     daemon
-        .emit(&json!([applied(A, 5), applied(B, 5), applied(C, 9), end]))
+        .emit(&json!([applied(A, 5), applied(C, 9), applied(B, 5), end]))
         .await;
-    assert_eq!(
-        receiver.next().await.json()["appliedParam"],
-        values(&[A, B], 5)
-    );
-    assert_eq!(
-        receiver.next().await.json()["appliedParam"],
-        values(&[C], 9)
-    );
+    for expected in [values(&[A], 5), values(&[C], 9), values(&[B], 5)] {
+        assert_eq!(receiver.next().await.json()["appliedParam"], expected);
+    }
 }
 
 #[tokio::test]

@@ -137,6 +137,10 @@ async fn an_event_that_lacks_what_its_kind_needs_is_refused_by_member() {
             json!({"kind": "cancellation", "subscription": link, "msisdns": ["1"]}),
             "/cancelInd",
         ),
+        (
+            json!({"kind": "monitoring", "report": {"monitoringType": "roaming_status", "msisdn": "1"}}),
+            "/report/monitoringType",
+        ),
         (json!({"kind": "capif"}), "/event"),
         (
             json!({"kind": "capif", "event": "E", "unknown": [[[[]]]]}),

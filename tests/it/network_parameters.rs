@@ -268,3 +268,18 @@ async fn the_policy_holds_on_post_put_and_patch() {
     }
     assert_eq!(listed(&daemon).await, json!([created]));
 }
+
+#[tokio::test]
+async fn a_withdrawn_group_ends_its_configuration_and_every_member_is_reported_as_failed() {
+    let (daemon, receiver) = (Daemon::start("").await, Receiver::start().await);
+    let created = for_group(&daemon, &receiver.url(), json!({})).await;
+    let members = Vec::from_iter((0..1001).map(|number| format!("ue{number:04}@example.com")));
+    provision(&daemon, &Vec::from_iter(members.iter().map(String::as_str))).await;
+    let group = format!("/admin/v1/groups/{GROUP}");
+    daemon.internal().delete(&group).await.expect(204);
+    for list in members.chunks(1000) {
+        let failed = json!([{"resultReason": "OTHER_REASON", "externalIds": list}]);
+        assert_eq!(receiver.next().await.json()["configResults"], failed);
+    }
+    read(&daemon, &created).await.problem(404);
+}

@@ -193,6 +193,7 @@ async fn a_bad_channel_names_its_fault() {
     let dead = DeadCallback::hold();
     for (changes, member) in [
         (json!({"subscription": null}), "/subscription"),
+        (json!({"owner": "a\0b"}), "/owner"),
         (json!({"subscription": "not a link"}), "/subscription"),
         (
             json!({"notificationDestination": "mailto:a@example.com"}),

@@ -1,8 +1,9 @@
 //! SEAL notification channels.
 
+mod pull;
+
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
-use tokio::io::AsyncWriteExt;
 use tokio::task::JoinHandle;
 
 use crate::support::*;
@@ -109,16 +110,13 @@ impl Channel {
 }
 
 async fn polls_waiting(daemon: &Daemon, count: u32) {
-    let line = format!("notifd_waiting_polls {count}\n");
-    let shown = async || {
-        daemon
-            .internal()
-            .get("/metrics")
-            .await
-            .text()
-            .contains(&line)
-    };
-    until(&line, shown).await;
+    until(&format!("{count} waiting polls"), async || {
+        let metrics = daemon.internal().get("/metrics").await.text();
+        let mut lines = metrics.lines();
+        let shown = lines.find_map(|line| line.strip_prefix("notifd_waiting_polls "));
+        shown.unwrap().parse() == Ok(f64::from(count))
+    })
+    .await;
 }
 
 fn messages(payload: &Value) -> Vec<String> {
@@ -177,6 +175,7 @@ async fn a_bad_creation_names_its_fault() {
     let refused = DeadCallback::hold();
     for (changes, member) in [
         (json!({"requestorIdentity": null}), "/requestorIdentity"),
+        (json!({"requestorIdentity": "a\0b"}), "/requestorIdentity"),
         (json!({"channelType": 3}), "/channelType"),
         (json!({"expiryTime": 0}), "/expiryTime"),
         (json!({"expiryTime": "soon"}), "/expiryTime"),
@@ -314,129 +313,6 @@ async fn a_push_is_retried_and_follows_a_renewed_url() {
     let moved = json!({"expiryTime": 600, "pushChannelDetails": {"pushCallbackUrl": second.url()}});
     channel.renew(moved).await.expect(200);
     assert_eq!(messages(&second.next().await.json()), ["hello"]);
-}
-
-#[tokio::test]
-async fn a_waiting_poll_is_woken_by_a_message_and_ended_by_a_newer_poll() {
-    let daemon = Daemon::start(PATIENT).await;
-    let channel = Channel::create(daemon.public(), json!({})).await;
-    let older = channel.waiting_poll(&daemon).await;
-    let newer = tokio::spawn(channel.pull("").into_future());
-    assert!(pulled(older.await.unwrap()).is_empty());
-    channel.send("wake up").await;
-    assert_eq!(pulled(newer.await.unwrap()), ["wake up"]);
-}
-
-#[tokio::test]
-async fn an_idle_poll_ends_with_an_empty_list() {
-    let daemon = Daemon::start("seal.poll_timeout = '50ms'").await;
-    let channel = Channel::create(daemon.public(), json!({})).await;
-    let started = std::time::Instant::now();
-    let reply = channel.pull("").await;
-    assert!((50..25_000).contains(&started.elapsed().as_millis()));
-    assert_eq!(reply.header("cache-control"), Some("no-store"));
-    assert_eq!(
-        reply.json(),
-        json!({"channelIdentifier": channel.id, "valNotificationMessageList": []})
-    );
-}
-
-#[tokio::test]
-async fn neither_an_abandoned_poll_nor_a_head_request_consumes_anything() {
-    let daemon = Daemon::start(PATIENT).await;
-    let channel = Channel::create(daemon.public(), json!({})).await;
-    let path = &channel.notifications[daemon.public().url("").len()..];
-    let target = format!(
-        "{path}?requestorIdentity=ue1&channelIdentifier={}",
-        channel.id
-    );
-    let mut connection = daemon.public().connect("/").await.unwrap();
-    let request = format!("GET {target} HTTP/1.1\r\nHost: localhost\r\n\r\n");
-    connection.write_all(request.as_bytes()).await.unwrap();
-    polls_waiting(&daemon, 1).await;
-    drop(connection);
-    polls_waiting(&daemon, 0).await;
-
-    channel.send("kept").await;
-    daemon.public().request("HEAD", &target).await.expect(405);
-    assert_eq!(pulled(channel.pull("").await), ["kept"]);
-}
-
-#[tokio::test]
-async fn messages_survive_a_kill_and_repeat_until_the_cursor_passes_them() {
-    let mut daemon = Daemon::start(PATIENT).await;
-    let channel = Channel::create(daemon.public(), json!({})).await;
-    channel.send("one").await;
-    channel.send("two").await;
-    daemon.restart().await;
-    assert_eq!(pulled(channel.pull("&after=0").await), ["one", "two"]);
-    daemon.restart().await;
-    let again = channel.pull("&after=0").await;
-    let cursor = again.header("notifd-cursor").unwrap().to_owned();
-    assert_eq!(pulled(again), ["one", "two"]);
-
-    channel.send("three").await;
-    assert_eq!(
-        pulled(channel.pull(&format!("&after={cursor}")).await),
-        ["three"]
-    );
-    channel.pull("&after=next").await.invalid("after");
-}
-
-#[tokio::test]
-async fn a_channel_can_keep_only_the_latest_message_of_each_cluster() {
-    let daemon = Daemon::start(PATIENT).await;
-    let changes = json!({"latestOnly": true, "valIdClusterList": two_clusters()});
-    let channel = Channel::create(daemon.public(), changes).await;
-    // A renewal leaves alone what it does not mention.
-    channel.renew(json!({"expiryTime": 600})).await.expect(200);
-    for text in ["chat 1", "maps 1", "chat 2", "chat 3"] {
-        channel
-            .post(&format!("valServiceId={}", &text[..4]), text)
-            .await
-            .expect(202);
-    }
-    assert_eq!(pulled(channel.pull("").await), ["maps 1", "chat 3"]);
-}
-
-#[tokio::test]
-async fn a_pull_is_checked_in_the_specified_order() {
-    let daemon = Daemon::start(TWO_CLIENTS).await;
-    let (ue1, ue2) = (
-        daemon.public().bearer("token-of-ue1"),
-        daemon.public().bearer("token-of-ue2"),
-    );
-    let channel = Channel::create(ue1.clone(), json!({})).await;
-    let other = Channel::create(ue1.clone(), json!({})).await;
-    let (issued, id) = (&*channel.notifications, &*channel.id);
-    let altered = &*format!("{issued}0");
-    let from_callback = &*channel.callback.replace("/callbacks/", "/notifications/");
-    let pull = |client: &Client, url: &str, requestor: &str, id: &str| {
-        client
-            .get(url)
-            .json(&json!({"requestorIdentity": requestor, "channelIdentifier": id}))
-    };
-    for (client, url, requestor, id, status) in [
-        (&daemon.public(), issued, "ue1", id, 401),
-        (&ue2, altered, "ue1", "unknown", 403),
-        (&ue2, issued, "ue2", id, 403),
-        (&ue1, altered, "ue1", "unknown", 404),
-        (&ue1, from_callback, "ue1", id, 404),
-        (&ue1, "/seal-nm/v1/notifications/made-up", "ue1", id, 404),
-        (&ue1, issued, "ue1", "unknown", 406),
-        (&ue1, issued, "ue1", &other.id, 406),
-    ] {
-        pull(client, url, requestor, id).await.problem(status);
-    }
-    channel
-        .pull("&requestorIdentity=ue2")
-        .await
-        .invalid("requestorIdentity");
-
-    channel.delete().await.expect(200);
-    pull(&ue2, issued, "ue1", id).await.problem(403);
-    pull(&ue1, altered, "ue1", id).await.problem(404);
-    pull(&ue1, issued, "ue1", id).await.problem(406);
 }
 
 #[tokio::test]

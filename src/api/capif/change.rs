@@ -72,8 +72,9 @@ impl Change<'_> {
             channels: vec![channel],
         };
         common::apply_client_policy(&settings, &mut definition);
+        let operations = self.with_current_state(&record.resource, definition);
         Ok(Planned {
-            operations: self.operations(&record.resource, definition),
+            operations,
             resource: record.resource,
             link,
         })
@@ -126,8 +127,38 @@ impl Change<'_> {
         Receiver::wire(self.services, &wiring)
     }
 
+    /// The transaction, with the current state if that is owed. The state must not wait for the end
+    /// of a period, so it is queued while the channel gathers nothing.
+    fn with_current_state(
+        &self,
+        resource: &EventSubscription,
+        definition: Definition,
+    ) -> Vec<Operation> {
+        let mut state = Vec::new();
+        if resource.asks_current_state(self.before()) {
+            state = self.current_state(resource, definition.max_reports);
+        }
+        if state.is_empty() {
+            return self.operations(resource, definition);
+        }
+        let mut at_once = definition.clone();
+        for channel in &mut at_once.channels {
+            let policy = channel.policy.as_deref().cloned().unwrap_or_default();
+            channel.set_policy(Policy {
+                batching: None,
+                ..policy
+            });
+        }
+        let mut operations = self.operations(resource, at_once);
+        operations.extend(state);
+        operations.push(Operation::Update {
+            definition,
+            revision: None,
+        });
+        operations
+    }
+
     fn operations(&self, resource: &EventSubscription, definition: Definition) -> Vec<Operation> {
-        let limit = definition.max_reports;
         let mut operations = Vec::new();
         match self.previous {
             None => operations.push(Operation::Create(definition)),
@@ -144,9 +175,6 @@ impl Change<'_> {
         }
         if self.may_test && resource.request_test_notification == Some(true) {
             operations.push(Operation::Test(self.id.to_owned()));
-        }
-        if resource.asks_current_state(self.before()) {
-            operations.extend(self.current_state(resource, limit));
         }
         operations
     }

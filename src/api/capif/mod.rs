@@ -54,6 +54,7 @@ async fn create(
     Body(body): Body,
 ) -> Result<impl IntoResponse, Problem> {
     caller.authorize(API, &owner)?;
+    common::check_owner("subscriberId", &owner)?;
     let change = Change {
         services: &services,
         root: &root,

@@ -6,6 +6,6 @@ mod owner;
 mod path;
 mod receiver;
 
-pub use owner::{apply_client_policy, find, link};
+pub use owner::{apply_client_policy, check_owner, find, link};
 pub use path::normalize_path;
 pub use receiver::{Receiver, Wiring};

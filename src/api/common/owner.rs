@@ -15,6 +15,21 @@ const SEGMENT: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'_')
     .remove(b'~');
 
+const LONGEST_OWNER: usize = 1024;
+
+/// An owner goes into links, logs and the store. No link can hold a dot segment, since a client
+/// would resolve it away, and PostgreSQL's text has no room for a NUL.
+pub fn check_owner(param: &str, owner: &str) -> Result<(), Problem> {
+    let is_plain = !matches!(owner, "" | "." | "..") && !owner.contains(char::is_control);
+    if is_plain && owner.len() <= LONGEST_OWNER {
+        return Ok(());
+    }
+    let reason = format!(
+        "expected a name of 1 to {LONGEST_OWNER} bytes without control characters, and not only dots"
+    );
+    Err(Problem::invalid(param, reason))
+}
+
 /// The URI of a resource: `{root}/{api}/v1/{owner}/{collection}/{id}`.
 pub fn link(root: &str, api: &str, owner: &str, collection: &str, id: &str) -> String {
     let owner = utf8_percent_encode(owner, SEGMENT).to_string();

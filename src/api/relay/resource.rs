@@ -9,14 +9,13 @@ use serde_json::{Map, Value};
 
 use super::API;
 use crate::api::Services;
+use crate::api::common::habits::camel_case;
 use crate::api::common::{self, Receiver, Wiring};
 use crate::config::policy::PolicySettings;
 use crate::delivery::Policy;
 use crate::model::WebsockNotifConfig;
 use crate::subscription::Definition;
 use crate::web::{InvalidParam, Problem};
-
-const LONGEST_OWNER: usize = 1024;
 
 /// A channel to one client of another network function.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -113,12 +112,7 @@ impl ChannelResource {
             (Some(owner), _) | (None, Some(owner)) => owner.to_owned(),
             (None, None) => client_in(&self.subscription).unwrap_or_else(|| API.to_owned()),
         };
-        if !(1..=LONGEST_OWNER).contains(&owner.len()) {
-            return Err(Problem::invalid(
-                "/owner",
-                format!("expected 1 to {LONGEST_OWNER} bytes"),
-            ));
-        }
+        common::check_owner("/owner", &owner)?;
         Ok(owner)
     }
 }
@@ -151,13 +145,6 @@ fn in_camel_case<S: Serializer>(
     let members = serde_json::to_value(policy).map_err(S::Error::custom)?;
     let members = members.as_object().into_iter().flatten();
     out.collect_map(members.map(|(name, value)| (camel_case(name), value)))
-}
-
-fn camel_case(name: &str) -> String {
-    match name.split_once('_') {
-        Some((head, tail)) => [head, &tail[..1].to_uppercase(), &camel_case(&tail[1..])].concat(),
-        None => name.to_owned(),
-    }
 }
 
 #[cfg(test)]

@@ -176,6 +176,7 @@ pub async fn update(
     let response = grant(UPDATED, &root, &definition, &channel.secrets, lifetime);
     replace(&services, &channel, definition).await?;
     // An update does not revive a channel that expired while it was on its way.
+    // If it has just moved to another node, that one repeats the renewal, which does no harm.
     let renewed = services.engine.get(&channel.definition().id).await?;
     match renewed.is_some_and(|renewed| renewed.ended.is_none()) {
         true => Ok(response),

@@ -6,6 +6,7 @@ use serde_json::{Map, Value};
 
 use super::API;
 use super::channel::Name;
+use crate::api::common;
 use crate::config::Settings;
 use crate::model::schema::objects;
 use crate::security::Caller;
@@ -61,6 +62,7 @@ impl Request {
         let tolerance = Tolerance::of(settings);
         let requestor = json::read::<Requestor>(&members, tolerance)?.identity;
         caller.authorize(API, &requestor)?;
+        common::check_owner("/requestorIdentity", &requestor)?;
         Ok(Self {
             requestor,
             members,

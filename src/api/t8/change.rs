@@ -12,7 +12,7 @@ use crate::delivery::{Batching, Policy, Timing};
 use crate::model::{MonitoringEventReport, SupportedFeatures};
 use crate::network::event;
 use crate::network::interface::{Acceptance, Request};
-use crate::subscription::{Census, ChannelDefinition, Definition, Operation};
+use crate::subscription::{Census, ChannelDefinition, Definition, Operation, Partition};
 use crate::time::Timestamp;
 use crate::web::Problem;
 
@@ -72,7 +72,10 @@ impl<'a, R: Resource> Change<'a, R> {
         let (id, link) = match before.map(|before| &before.snapshot.definition) {
             Some(definition) => (definition.id.clone(), definition.link.clone()),
             None => {
-                let id = call.services.engine.new_id();
+                let engine = &call.services.engine;
+                let id = engine.new_id();
+                // A node without partitions passes the request on before it asks the network.
+                engine.ownership().borrow().tenure(Partition::of_id(&id))?;
                 let link = common::link(&call.root, R::API, &call.owner, R::COLLECTION, &id);
                 (id, link)
             }

@@ -41,6 +41,10 @@ impl Format for MonitoringNotification {
         }
         body.close()
     }
+
+    fn holds_only_one(&self, item_kind: u8) -> bool {
+        item_kind == kind::APPLIED_PARAMETERS
+    }
 }
 
 /// TS 29.122, 5.13.2.1.4.
@@ -61,6 +65,10 @@ impl Format for ConfigurationNotification {
         body.splice("configResults", results);
         body.write("appliedParam", applied(items));
         body.close()
+    }
+
+    fn holds_only_one(&self, item_kind: u8) -> bool {
+        item_kind == kind::APPLIED_PARAMETERS
     }
 }
 

@@ -70,11 +70,7 @@ impl FromRequestParts<Shared> for Call {
         let path = Path::from_request_parts(parts, shared).await;
         let Path(Owner { owner }) =
             path.map_err(|_| Problem::not_found("the path is not UTF-8 once it is decoded"))?;
-        // No link can hold a dot segment, since a client would resolve it away.
-        if matches!(&*owner, "" | "." | "..") || owner.contains(char::is_control) {
-            let reason = "expected a name without control characters, and not only dots";
-            return Err(Problem::invalid("scsAsId", reason));
-        }
+        common::check_owner("scsAsId", &owner)?;
         Ok(Self {
             services: Arc::clone(&shared.services),
             settings: shared.services.settings.load_full(),

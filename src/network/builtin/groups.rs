@@ -8,7 +8,7 @@ use axum::{Json, Router};
 use http::{HeaderMap, StatusCode};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, MutexGuard};
 
 use crate::config::SharedSettings;
 use crate::model::{
@@ -16,11 +16,16 @@ use crate::model::{
     MonitoringEventReport, MonitoringType, Msisdn,
 };
 use crate::network::event;
-use crate::subscription::{Definition, Engine, Group, Operation, Scope, Selection};
+use crate::subscription::{
+    Definition, Effect, Engine, Group, Operation, Partition, Scope, Selection,
+};
 use crate::time::Timestamp;
 use crate::web::Problem;
 use crate::web::body::Body;
 use crate::web::json::{self, Tolerance};
+
+/// The most members that one event of a withdrawal names, so that its body stays small.
+const MEMBERS_PER_LIST: usize = 1000;
 
 // Unknown members are refused, since a misspelt list would empty the group.
 /// The members of a group. Each entry is one member.
@@ -76,7 +81,7 @@ async fn provision(
     let members = identities.map(|member| member.subject().into()).collect();
     let group = Arc::new(Group { name, members });
 
-    let _turn = groups.changing.lock().await;
+    let _turn = groups.take_turn(&id).await?;
     let before = groups.engine.group(&id).await?;
     let mut operations = vec![Operation::PutGroup(group.clone())];
     operations.extend((before.as_ref()).and_then(|before| list_change(&id, before, &group)));
@@ -130,18 +135,25 @@ async fn withdraw(
     State(groups): State<Arc<Groups>>,
     Path(name): Path<String>,
 ) -> Result<StatusCode, Problem> {
-    let _turn = groups.changing.lock().await;
-    let (id, _) = groups.find(&name).await?;
-    let quoted = serde_json::to_string(&id).expect("strings serialize");
+    let _turn = groups.take_turn(&name).await?;
+    let (id, group) = groups.find(&name).await?;
+
     let selection = Selection {
-        text: Some(quoted),
+        text: Some(name.clone()),
         ..Selection::default()
     };
-    let mut operations = Vec::new();
+    let (mut operations, mut member_lists) = (Vec::new(), None);
     for candidate in groups.engine.list(selection).await? {
         let definition = &candidate.definition;
         if groups.is_last_target(&id, definition).await? {
-            operations.push(cancel(definition));
+            // A configuration watches nothing, and its notification has no `cancelInd`.
+            let lists = match definition.interests.is_empty() {
+                true => member_lists
+                    .get_or_insert_with(|| in_lists(&group))
+                    .as_slice(),
+                false => &[],
+            };
+            operations.extend(cancel(&definition.id, lists));
         }
     }
     operations.push(Operation::DeleteGroup(name));
@@ -149,15 +161,33 @@ async fn withdraw(
     Ok(StatusCode::NO_CONTENT)
 }
 
-fn cancel(definition: &Definition) -> Operation {
-    // A network parameter configuration watches nothing, and its notification has no `cancelInd`.
-    if definition.interests.is_empty() {
-        return Operation::End(definition.id.clone());
+fn in_lists(group: &Group) -> Vec<Devices> {
+    let members = Vec::from_iter(sorted(group.members.iter()).filter_map(Identity::from_gpsi));
+    let list = |members: &[Identity]| members.iter().cloned().collect();
+    members.chunks(MEMBERS_PER_LIST).map(list).collect()
+}
+
+/// Events that name the listed members and end the subscription. They are events, and not
+/// [`Operation::End`], so that one transaction reaches the subscriptions of every node.
+fn cancel(subscription: &str, lists: &[Devices]) -> impl Iterator<Item = Operation> {
+    let news = |members| event::cancellation(subscription, members);
+    let mut events = Vec::from_iter(lists.iter().map(news));
+    match events.last_mut() {
+        Some(last) => last.effect = Effect::Cancelled,
+        None => events.push(event::cancellation(subscription, &Devices::default())),
     }
-    Operation::Publish(event::cancellation(&definition.id, &Devices::default()))
+    events.into_iter().map(Operation::Publish)
 }
 
 impl Groups {
+    /// In a cluster, the changes to one group all go to one node, and take turns there.
+    async fn take_turn(&self, name: &str) -> Result<MutexGuard<'_, ()>, Problem> {
+        let turn = self.changing.lock().await;
+        let ownership = self.engine.ownership();
+        ownership.borrow().tenure(Partition::of_id(name))?;
+        Ok(turn)
+    }
+
     async fn find(&self, name: &str) -> Result<(ExternalGroupId, Arc<Group>), Problem> {
         let group = self.engine.group(name).await?;
         (name.parse().ok().zip(group))

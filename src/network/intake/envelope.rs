@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 use crate::model::{
     AppliedParameterConfiguration, CapifEvent, CapifEventDetail, CapifReport, ConfigResult,
     Devices, ExternalGroupId, ExternalId, Identity, IpAddr, List, MacAddr48, MonitoringEventReport,
-    Msisdn,
+    MonitoringType, Msisdn,
 };
 use crate::network::event;
 use crate::subscription::{Event, EventId};
@@ -118,6 +118,12 @@ impl Envelope {
 
     fn into_report(mut self, received: Timestamp) -> Result<Event, Problem> {
         let report = *required(self.report.take(), "/report")?;
+        // No subscription has such a type, so a misspelt one would be lost without a word.
+        if matches!(report.monitoring_type, MonitoringType::Other(_)) && self.subscription.is_none()
+        {
+            let reason = "is not a monitoring type of TS 29.122, Release 18";
+            return Err(Problem::invalid("/report/monitoringType", reason));
+        }
         let needs_subject = report.monitoring_type.needs_device() && self.subscription.is_none();
         let mut event = match self.subscription {
             Some(_) => event::report_for(self.subscription_id(&[MONITORING])?, report, received),

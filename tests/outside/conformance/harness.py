@@ -6,6 +6,7 @@ import queue
 import subprocess
 import threading
 import time
+from contextlib import ExitStack
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
@@ -136,7 +137,7 @@ class Subscriber:
 
     def __init__(self, daemon: Daemon, callback: Callback, by_socket: bool) -> None:
         self.daemon, self.callback, self.by_socket = daemon, callback, by_socket
-        self.socket = None
+        self.socket, self.opened = None, ExitStack()
         if by_socket:
             callback.status = 503
 
@@ -152,9 +153,8 @@ class Subscriber:
         if not self.by_socket:
             return self.callback.next()
         if self.socket is None:
-            self.socket = connect(
-                self.resource["websockNotifConfig"]["websocketUri"], proxy=None
-            )
+            uri = self.resource["websockNotifConfig"]["websocketUri"]
+            self.socket = self.opened.enter_context(connect(uri, proxy=None))
         frame = self.socket.recv(timeout=PATIENCE)
         assert isinstance(frame, bytes)
         head, body = frame.split(b"\r\n\r\n", 1)
@@ -169,5 +169,4 @@ class Subscriber:
         return json.loads(body)
 
     def close(self) -> None:
-        if self.socket is not None:
-            self.socket.close()
+        self.opened.close()

@@ -113,19 +113,26 @@ def test_a_guard_time_gathers_one_notification(
 ) -> None:
     daemon.provision(GROUP, MEMBERS)
     body = {**LOCATION, "externalGroupId": GROUP, "groupReportGuardTime": GUARD_TIME}
-    start = time.monotonic()
-    link = subscriber.subscribe(COLLECTIONS[MONITORING], body)
-    daemon.emit([failure(link, MEMBERS[2]), report(MEMBERS[0])])
-    daemon.emit(report(MEMBERS[1]))
-    if crash:
-        daemon.kill()
-    assert time.monotonic() - start < GUARD_TIME, (
-        "the machine is too slow for this test"
-    )
-    if crash:
-        daemon.start()
+    too_slow = set()
+    for _ in range(10):
+        start = time.monotonic()
+        link = subscriber.subscribe(COLLECTIONS[MONITORING], body)
+        daemon.emit([failure(link, MEMBERS[2]), report(MEMBERS[0])])
+        daemon.emit(report(MEMBERS[1]))
+        if crash:
+            daemon.kill()
+        is_inside_window = time.monotonic() - start < GUARD_TIME
+        if crash:
+            daemon.start()
+        if is_inside_window:
+            break
+        # A loaded machine missed the window, so this attempt shows nothing.
+        too_slow.add(link)
+        daemon.call("DELETE", link, 204)
+    assert is_inside_window
 
-    gathered = take(subscriber, MONITORING)
+    while (gathered := take(subscriber, MONITORING))["subscription"] in too_slow:
+        pass
     assert time.monotonic() - start >= GUARD_TIME
     assert gathered["subscription"] == link
     assert gathered["configResults"] == [failure(link, MEMBERS[2])["result"]]

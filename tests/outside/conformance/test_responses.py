@@ -56,6 +56,8 @@ def test_the_life_of_a_resource(daemon: Daemon, callback: Callback, api: str) ->
     if api != CAPIF:
         assert daemon.call("GET", link, 200).json() == created.json()
         assert daemon.call("GET", COLLECTIONS[api], 200).json() == [created.json()]
+        for target in (link, COLLECTIONS[api]):
+            daemon.call("GET", target, 406, headers={"Accept": "text/html"})
     daemon.call("PUT", link, 200, created.json())
     daemon.call("PUT", link, 403, body | socket)
     daemon.call("PATCH", link, 204 if api == MONITORING else 200, *PATCHES[api])
@@ -116,23 +118,42 @@ def test_refusals_by_policy_and_network(
     assert GROUP in refusal["detail"]
 
 
+@every_api
+@pytest.mark.parametrize("daemon", ["limits.request_rate = 1"], indirect=True)
+def test_too_many_requests(daemon: Daemon, api: str) -> None:
+    url = f"http://{daemon.server}{COLLECTIONS[api]}"
+    answers = (daemon.session.post(url, json={}) for _ in range(1000))
+    oracle.check_response(next(one for one in answers if one.status_code == 429))
+
+
+@every_api
+@pytest.mark.parametrize("daemon", ["limits.store_size = 1"], indirect=True)
+def test_a_full_store(daemon: Daemon, callback: Callback, api: str) -> None:
+    body = {**REQUESTS[api], "notificationDestination": callback.url}
+    if api == PARAMETERS:
+        body = {"externalId": UE}
+    assert "Retry-After" in daemon.call("POST", COLLECTIONS[api], 503, body).headers
+
+
 def test_reports_in_a_response(daemon: Daemon, callback: Callback) -> None:
     roaming = {
         "monitoringType": "ROAMING_STATUS",
         "externalId": UE,
         "roamingStatus": True,
     }
-    daemon.emit([report(UE), {"kind": "monitoring", "report": roaming}])
+    daemon.emit(report(UE))
+    daemon.emit({"kind": "monitoring", "report": roaming})
     path = COLLECTIONS[MONITORING]
     body = {**REQUESTS[MONITORING], "notificationDestination": callback.url}
     once, more = {"maximumNumberOfReports": 1}, {"addnMonTypes": ["ROAMING_STATUS"]}
     assert "locationInfo" in daemon.call("POST", path, 200, body | once).json()
-    both = daemon.call("POST", path, 200, body | once | more).json()
-    assert len(both["monitoringEventReports"]) == 2
+    latest = daemon.call("POST", path, 200, body | once | more).json()
+    assert latest["monitoringType"] == "ROAMING_STATUS"
     created = daemon.call(
         "POST", path, 201, body | more | {"immediateRep": True}
     ).json()
     assert "locationInfo" in created["monitoringEventReport"]
+    assert created["addnMonEventReports"] == [latest]
 
 
 # These choose the target, the receiver or the answer, and have tests of their own.
