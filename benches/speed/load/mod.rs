@@ -1,0 +1,7 @@
+//! The load: numbered reports, those who send and receive them, and the check that all arrived.
+
+pub mod flow;
+pub mod producers;
+pub mod receivers;
+pub mod report;
+pub mod tally;

@@ -1,0 +1,78 @@
+//! What is measured. Each scenario starts its own servers and gives its figures.
+
+mod backlog;
+mod cluster;
+mod group;
+mod idle;
+mod latency;
+mod polls;
+mod rates;
+mod rig;
+mod subscriptions;
+
+use clap::ValueEnum;
+
+use crate::Result;
+use crate::options::Options;
+use crate::results::Figure;
+
+/// Each one's comment is its help, and its title in the results.
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Scenario {
+    /// batched intake to acknowledged WebSocket delivery, 10 subscriptions
+    Broker,
+    /// the same over more sockets
+    Sockets,
+    /// one POST in and one callback out, 64 producers, 100 subscriptions
+    Proxy,
+    /// batched intake to callbacks, 100 subscriptions
+    Callbacks,
+    /// intake to receiver at a fixed 5,000 POSTs a second, 100 subscriptions
+    Latency,
+    /// open WebSockets with nothing to do
+    Idle,
+    /// waiting SEAL long polls
+    Polls,
+    /// a group is provisioned and subscribed to, and each member reports once
+    Group,
+    /// many subscriptions
+    Subscriptions,
+    /// events queued for absent receivers
+    Backlog,
+    /// one node on PostgreSQL, batched intake to 100 WebSockets
+    Postgres,
+    /// the database's work at a fixed 5,000 events a second, as nodes are added
+    Nodes,
+    /// one of three nodes is killed
+    Failover,
+}
+
+impl Scenario {
+    pub async fn run(self, options: &Options) -> Result<Vec<Figure>> {
+        match self {
+            Self::Broker => rates::broker(options).await,
+            Self::Sockets => rates::sockets(options).await,
+            Self::Proxy => rates::proxy(options).await,
+            Self::Callbacks => rates::callbacks(options).await,
+            Self::Latency => latency::run(options).await,
+            Self::Idle => idle::run(options).await,
+            Self::Polls => polls::run(options).await,
+            Self::Group => group::run(options).await,
+            Self::Subscriptions => subscriptions::run(options).await,
+            Self::Backlog => backlog::run(options).await,
+            Self::Postgres => cluster::one_node(options).await,
+            Self::Nodes => cluster::more_nodes(options).await,
+            Self::Failover => cluster::failover(options).await,
+        }
+    }
+
+    pub fn name(self) -> String {
+        let value = self.to_possible_value();
+        value.map_or(String::new(), |value| value.get_name().into())
+    }
+
+    pub fn title(self) -> String {
+        let value = self.to_possible_value().unwrap_or_default();
+        value.get_help().map_or(String::new(), ToString::to_string)
+    }
+}

@@ -1,0 +1,92 @@
+//! Events a second, from the producer to the receiver's acknowledgement.
+
+use super::rig::{BATCHED, Rates, Rig, SINGLE};
+use crate::Result;
+use crate::load::flow::flood;
+use crate::load::producers::Poster;
+use crate::load::receivers::Receivers;
+use crate::load::tally::Tally;
+use crate::options::Options;
+use crate::results::{Figure, Target, thousands};
+use crate::servers::nats::Nats;
+use crate::servers::nginx::Nginx;
+use crate::servers::notifd::Notifd;
+
+pub async fn broker(options: &Options) -> Result<Vec<Figure>> {
+    let daemon = Notifd::start(options).await?;
+    let mut ours = Rig::sockets(&daemon, 0..10).await?;
+    let mut theirs = Rates::default();
+    for _ in 0..options.rounds {
+        ours.round(&daemon, BATCHED, options.round()).await?;
+
+        // Anew each time, so that what it has not synced is not left for our round to write.
+        let (mut nats, tally) = (Nats::start(options).await?, Tally::new(0..10));
+        let _consumers = nats.subscribe(&tally).await?;
+        let mut publishers = nats.publishers(&tally, BATCHED.producers).await?;
+        let work = flood(&mut publishers, &tally, BATCHED.batch, options.round());
+        theirs.measure(&nats.process, work).await?;
+        nats.all_acknowledged(&tally).await?;
+    }
+    Ok(against(&ours.rates, "NATS JetStream", &theirs, 2.0))
+}
+
+pub async fn proxy(options: &Options) -> Result<Vec<Figure>> {
+    let daemon = Notifd::start(options).await?;
+    let mut ours = Rig::callbacks(&daemon, 0..100).await?;
+    let (tally, mut theirs) = (Tally::new(0..100), Rates::default());
+    let (_receiver, address) = Receivers::callback(&tally)?;
+    let nginx = Nginx::proxy(options, address).await?;
+    let mut producers = Poster::connect(&[nginx.address], SINGLE.producers).await?;
+    for _ in 0..options.rounds {
+        ours.round(&daemon, SINGLE, options.round()).await?;
+        let work = flood(&mut producers, &tally, SINGLE.batch, options.round());
+        theirs.measure(&nginx.process, work).await?;
+    }
+    Ok(against(&ours.rates, "nginx", &theirs, 0.8))
+}
+
+fn against(ours: &Rates, peer: &str, theirs: &Rates, ratio: f64) -> Vec<Figure> {
+    vec![
+        ours.rate_beside("Events", peer, theirs)
+            .target(Target::RatioAtLeast(ratio)),
+        ours.cpu_beside(peer, theirs),
+        ours.load_beside(peer, theirs),
+    ]
+}
+
+pub async fn sockets(options: &Options) -> Result<Vec<Figure>> {
+    let mut sides = Vec::new();
+    for count in [10, 100, options.size(1000), options.size(5000)] {
+        let daemon = Notifd::start(options).await?;
+        sides.push((Rig::sockets(&daemon, 0..count).await?, daemon));
+    }
+    for _ in 0..options.rounds {
+        for (rig, daemon) in &mut sides {
+            rig.round(daemon, BATCHED, options.round()).await?;
+        }
+    }
+    let few = &sides[0].0.rates;
+    let half = Target::RatioAtLeast(0.5);
+    let mut figures = Vec::new();
+    for ((rig, _), target) in sides[1..]
+        .iter()
+        .zip([Target::AtLeast(30_000.0), half, half])
+    {
+        let label = format!(
+            "Events over {} sockets",
+            thousands(rig.tally.device_count())
+        );
+        figures.push(rig.rates.rate_beside(label, "over 10", few).target(target));
+        figures.push(rig.rates.cpu_beside("over 10", few));
+    }
+    Ok(figures)
+}
+
+pub async fn callbacks(options: &Options) -> Result<Vec<Figure>> {
+    let daemon = Notifd::start(options).await?;
+    let mut rig = Rig::callbacks(&daemon, 0..100).await?;
+    for _ in 0..options.rounds {
+        rig.round(&daemon, BATCHED, options.round()).await?;
+    }
+    Ok(vec![rig.rates.rate("Events"), rig.rates.cpu()])
+}
