@@ -21,11 +21,12 @@ pub async fn run<C: Core>(remote: Arc<Remote<C>>, mut ownership: watch::Receiver
             }
             Err(error) => {
                 tracing::error!(%error, "requests for the partitions that were gained are refused");
-                remote.loads.send_replace(false);
+
                 failures += 1;
                 Some(back_off(&remote.settings.load().network.cleanup, failures))
             }
         };
+        remote.loads.send_replace(retry.is_none());
         tokio::select! {
             () = remote.stopping.cancelled() => return,
             changed = ownership.changed() => if changed.is_err() {
@@ -56,7 +57,7 @@ impl<C: Core> Remote<C> {
         }
         let tenures = gained.iter().flat_map(|partition| owned.tenure(partition));
         self.ledger.load(tenures, entries);
-        self.loads.send_replace(true);
+
         Ok(())
     }
 

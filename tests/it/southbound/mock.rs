@@ -216,6 +216,10 @@ impl Scene {
     pub async fn start(settings: &str) -> Self {
         let (listener, address) = listen().await;
         let setup = setup(&format!("'{address}'")).settings(settings);
+        Self::with(setup, listener).await
+    }
+
+    pub async fn with(setup: Setup, listener: TcpListener) -> Self {
         let (daemon, hss) = tokio::join!(setup.start(), accept(&listener));
         Self {
             daemon,

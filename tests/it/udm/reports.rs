@@ -277,3 +277,29 @@ async fn an_immediate_report_answers_a_query_and_leaves_nothing_at_the_udm() {
     core.expect("POST", COLLECTION).await;
     core.expect("DELETE", "/once").await;
 }
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn any_node_takes_the_callbacks_of_a_subscription() {
+    let first = Core::start("").await;
+    let daemon = first.daemon.sibling().start().await;
+    daemon.logged("took partitions over").await;
+    let other = first.daemon;
+    let owner = Core { daemon, ..first };
+    let mut subscribed = owner.subscribe(json!({})).await;
+    for member in ["callbackReference", "secondCallbackRef"] {
+        let uri = subscribed.request[member].as_str().unwrap();
+        let path = &uri[uri.find("/network/").unwrap()..];
+        subscribed.request[member] = format!("http://{}{path}", other.internal).into();
+    }
+    let located = json!({"report": {"location": place()}});
+    subscribed.report(located).await.expect(204);
+    assert_eq!(cells(&owner.notification().await), ["001010000000a1"]);
+    subscribed.revoke(json!({})).await.expect(204);
+    assert_eq!(owner.notification().await["cancelInd"], true);
+    owner.expect("DELETE", "/ee1").await;
+    until("the record to go", async || {
+        subscribed.report(json!({})).await.status == 404
+    })
+    .await;
+}
