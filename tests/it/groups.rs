@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use serde_json::{Value, json};
 
 use crate::monitoring::{create, link, listed, merged, read, replace, report, seconds_ahead, set};
+use crate::network_parameters::configurations_path;
 use crate::support::*;
 
 pub const GROUP: &str = "fleet@example.com";
@@ -314,4 +315,47 @@ async fn immediate_reports_of_a_group_come_as_notifications() {
         .await;
     report(&daemon, B, "new").await;
     assert_eq!(cells(&receiver.next().await.json()), ["known", "new"]);
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_group_that_is_withdrawn_at_any_node_ends_its_resources_on_every_node() {
+    let (one, receiver) = (Daemon::start("").await, Receiver::start().await);
+    let other = one.sibling().start().await;
+    for node in [&one, &other] {
+        until("even shares", async || {
+            let status = node.internal().get("/admin/v1/status").await.json();
+            status["nodes"][1]["partitions"] == 128
+        })
+        .await;
+    }
+    // One of the two rounds is sent to the node that does not keep the group.
+    for taker in [&one, &other] {
+        provision(taker, &[A]).await;
+        let asked = json!({"externalGroupId": GROUP, "notificationDestination": receiver.url()});
+        let mut resources = Vec::new();
+        for node in [&one, &other] {
+            let post = node.public().post(&configurations_path("af1"));
+            resources.push(post.json(&asked).await.expect(201).json());
+            resources.push(
+                node.subscribe("af1", for_group(&receiver.url(), json!({})))
+                    .await,
+            );
+        }
+        let group = format!("/admin/v1/groups/{GROUP}");
+        taker.internal().delete(&group).await.expect(204);
+        let mut told = Vec::new();
+        for _ in &resources {
+            told.push(receiver.next().await.json());
+        }
+        let failed = json!([{"resultReason": "OTHER_REASON", "externalIds": [A]}]);
+        for resource in &resources {
+            let expected = match resource.get("monitoringType") {
+                Some(_) => json!({"subscription": link(resource), "cancelInd": true}),
+                None => json!({"configuration": link(resource), "configResults": failed}),
+            };
+            assert!(told.contains(&expected), "{expected} in {told:?}");
+            read(taker, resource).await.problem(404);
+        }
+    }
 }

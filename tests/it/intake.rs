@@ -172,12 +172,14 @@ async fn a_repeated_id_is_accepted_and_not_delivered_again_also_after_a_crash() 
 
 #[tokio::test]
 async fn an_id_is_forgotten_after_its_window_or_when_too_many_have_followed() {
-    let unlimited = json!({"maximumNumberOfReports": 1_000_000});
-    for settings in [
-        "intake.duplicate_window = '50ms'",
-        "intake.remembered_ids = 2",
+    for setup in [
+        Daemon::setup().settings("intake.duplicate_window = '50ms'"),
+        Daemon::setup()
+            .embedded()
+            .settings("intake.remembered_ids = 2"),
     ] {
-        let (daemon, _receiver, _) = watching(settings, unlimited.clone()).await;
+        let (daemon, receiver) = (setup.start().await, Receiver::start().await);
+        watch(&daemon, &receiver, json!({})).await;
         daemon.emit(&with_id("old", "a")).await;
         let mut count = 0;
         until("the id to be forgotten", async || {
