@@ -196,7 +196,8 @@ async fn evolved5g_gets_its_link_and_a_body_from_delete() {
 
 #[tokio::test]
 async fn an_error_from_a_create_means_that_nothing_was_created() {
-    let (mut daemon, dead) = (Daemon::start("").await, DeadCallback::hold());
+    let mut daemon = Daemon::setup().embedded().start().await;
+    let dead = DeadCallback::hold();
     let asked = json!({
         "notificationDestination": dead.url(),
         "maximumNumberOfReports": 2,
