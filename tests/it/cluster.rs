@@ -10,6 +10,8 @@ use crate::support::*;
 
 const MONITORING: &str = "3gpp-monitoring-event";
 
+const NO_RETRANSMISSION: &str = "delivery.websocket.ack_timeout = '1h'";
+
 fn url() -> String {
     postgres().expect("NOTIFD_TEST_POSTGRES names a database")
 }
@@ -130,7 +132,7 @@ async fn a_subscription_matches_at_another_node_straight_after_its_201_and_is_ma
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
 async fn events_sent_to_each_node_in_turn_arrive_in_order_and_once_for_each_id() {
-    let ((one, other), dead) = (pair("").await, DeadCallback::hold());
+    let ((one, other), dead) = (pair(NO_RETRANSMISSION).await, DeadCallback::hold());
     let created = one.subscribe("af1", by_socket(&dead)).await;
     let mut socket = Socket::open(&socket_at(&other, &created)).await;
     for n in 0..30 {
@@ -267,7 +269,7 @@ async fn a_dead_letter_is_found_and_replayed_from_another_node() {
 async fn partitions_move_with_their_queues_and_numbers_long_before_the_lease_ends() {
     url();
     let (mut one, dead) = (
-        Daemon::start("cluster.lease = '1h'").await,
+        Daemon::start(&format!("cluster.lease = '1h'\n{NO_RETRANSMISSION}")).await,
         DeadCallback::hold(),
     );
     let mut subscriptions = Vec::new();

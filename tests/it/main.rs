@@ -9,6 +9,7 @@ mod delivery;
 mod faults;
 mod groups;
 mod intake;
+mod layers;
 mod limits;
 mod monitoring;
 mod network_parameters;

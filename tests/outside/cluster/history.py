@@ -29,17 +29,23 @@ def corruptions(stream: Stream) -> list[str]:
     first_use: dict[str, int] = {}
     for number, event in stream.arrivals:
         if number is not None and first_use.setdefault(number, event) != event:
-            found.append(f"{stream.name}: number {number} went to events {first_use[number]} and {event}")
+            found.append(
+                f"{stream.name}: number {number} went to events {first_use[number]} and {event}"
+            )
     events = stream.events()
     if stream.limit is not None and len(events) > stream.limit:
-        found.append(f"{stream.name}: {len(events)} reports exceed the count of {stream.limit}")
+        found.append(
+            f"{stream.name}: {len(events)} reports exceed the count of {stream.limit}"
+        )
     return found
 
 
 def violations(stream: Stream) -> list[str]:
     found = corruptions(stream)
     if missing := sorted(stream.missing()):
-        found.append(f"{stream.name}: {len(missing)} accepted events never arrived, first {missing[:5]}")
+        found.append(
+            f"{stream.name}: {len(missing)} accepted events never arrived, first {missing[:5]}"
+        )
     if stream.events() != sorted(stream.events()):
         found.append(f"{stream.name}: first arrivals are out of order")
     return found

@@ -39,10 +39,17 @@ async def until(what: str, condition: Callable[[], Awaitable[bool]]) -> None:
 async def as_owner(*command: str | Path) -> str:
     """Runs a program as the database's user: PostgreSQL refuses root."""
     user = "postgres" if os.geteuid() == 0 else None
-    environment = {**os.environ, "PGPASSWORD": PASSWORD}
+    environment = {"PATH": os.defpath, "LC_ALL": "C", "PGPASSWORD": PASSWORD}
     done = await asyncio.to_thread(
-        subprocess.run, command, user=user, group=user, cwd="/", env=environment,
-        capture_output=True, text=True, check=False,
+        subprocess.run,
+        command,
+        user=user,
+        group=user,
+        cwd="/",
+        env=environment,
+        capture_output=True,
+        text=True,
+        check=False,
     )
     if done.returncode:
         raise AssertionError(f"{command[0]} failed: {done.stdout}{done.stderr}")
@@ -58,8 +65,12 @@ class Database:
         self.running: list[str] = []
         self.ca = folder / "ca.pem"
         # The standby comes first, so that nodes have to look for the primary.
-        hosts = ",".join(f"{ADDRESS}:{self.ports[name]}" for name in ("standby", "primary"))
-        self.url = f"postgres://postgres:{PASSWORD}@{hosts}/postgres?sslmode=verify-full"
+        hosts = ",".join(
+            f"{ADDRESS}:{self.ports[name]}" for name in ("standby", "primary")
+        )
+        self.url = (
+            f"postgres://postgres:{PASSWORD}@{hosts}/postgres?sslmode=verify-full"
+        )
 
     async def start(self) -> None:
         self.folder.mkdir()
@@ -68,8 +79,19 @@ class Database:
         await self.make_certificate()
         primary, password = self.folder / "primary", self.folder / "password"
         password.write_text(PASSWORD)
-        await as_owner(PROGRAMS / "initdb", "--no-sync", "-U", "postgres", "--pwfile", password, primary)
-        rules = [f"hostssl {name} all 127.0.0.0/8 scram-sha-256\n" for name in ("all", "replication")]
+        await as_owner(
+            PROGRAMS / "initdb",
+            "--no-sync",
+            "-U",
+            "postgres",
+            "--pwfile",
+            password,
+            primary,
+        )
+        rules = [
+            f"hostssl {name} all 127.0.0.0/8 scram-sha-256\n"
+            for name in ("all", "replication")
+        ]
         (primary / "pg_hba.conf").write_text("".join(rules))
         with (primary / "postgresql.conf").open("a") as settings:
             settings.write(
@@ -78,26 +100,54 @@ class Database:
             )
         await self.launch("primary")
         await as_owner(
-            PROGRAMS / "pg_basebackup", *self.address("primary"), "--no-sync", "--checkpoint=fast",
-            "--write-recovery-conf", "--pgdata", self.folder / "standby",
+            PROGRAMS / "pg_basebackup",
+            *self.address("primary"),
+            "--no-sync",
+            "--checkpoint=fast",
+            "--write-recovery-conf",
+            "--pgdata",
+            self.folder / "standby",
         )
         await self.launch("standby")
         await self.sql("ALTER SYSTEM SET synchronous_standby_names = '*'")
         await self.sql("SELECT pg_reload_conf()")
 
         async def is_synchronous() -> bool:
-            return await self.sql("SELECT sync_state FROM pg_stat_replication") == "sync"
+            return (
+                await self.sql("SELECT sync_state FROM pg_stat_replication") == "sync"
+            )
 
         await until("a synchronous standby", is_synchronous)
 
     async def make_certificate(self) -> None:
-        new = ["openssl", "req", "-x509", "-nodes", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256"]
+        new = [
+            "openssl",
+            "req",
+            "-x509",
+            "-nodes",
+            "-newkey",
+            "ec",
+            "-pkeyopt",
+            "ec_paramgen_curve:P-256",
+        ]
         ca_key = self.folder / "ca.key"
         await as_owner(*new, "-subj", "/CN=test CA", "-keyout", ca_key, "-out", self.ca)
         await as_owner(
-            *new, "-subj", "/CN=database", "-CA", self.ca, "-CAkey", ca_key,
-            "-addext", f"subjectAltName=IP:{ADDRESS}", "-addext", "basicConstraints=critical,CA:false",
-            "-keyout", self.folder / "server.key", "-out", self.folder / "server.pem",
+            *new,
+            "-subj",
+            "/CN=database",
+            "-CA",
+            self.ca,
+            "-CAkey",
+            ca_key,
+            "-addext",
+            f"subjectAltName=IP:{ADDRESS}",
+            "-addext",
+            "basicConstraints=critical,CA:false",
+            "-keyout",
+            self.folder / "server.key",
+            "-out",
+            self.folder / "server.pem",
         )
 
     def address(self, name: str) -> list[str]:
@@ -107,11 +157,20 @@ class Database:
         await as_owner(PROGRAMS / "pg_ctl", "-D", self.folder / name, *arguments)
 
     async def launch(self, name: str) -> None:
-        await self.control(name, "-l", self.folder / f"{name}.log", "-o", f"-p {self.ports[name]}", "start")
+        await self.control(
+            name,
+            "-l",
+            self.folder / f"{name}.log",
+            "-o",
+            f"-p {self.ports[name]}",
+            "start",
+        )
         self.running.append(name)
 
     async def sql(self, statement: str) -> str:
-        return await as_owner(PROGRAMS / "psql", *self.address(self.running[0]), "-XAtqc", statement)
+        return await as_owner(
+            PROGRAMS / "psql", *self.address(self.running[0]), "-XAtqc", statement
+        )
 
     async def crash(self) -> None:
         await self.control(self.running.pop(0), "--mode=immediate", "stop")
@@ -125,7 +184,9 @@ class Database:
 
 
 class Node:
-    def __init__(self, folder: Path, name: str, database: Database, schema: str) -> None:
+    def __init__(
+        self, folder: Path, name: str, database: Database, schema: str
+    ) -> None:
         server, internal = (f"{ADDRESS}:{spare_port()}" for _ in range(2))
         self.public, self.internal = f"http://{server}", f"http://{internal}"
         self.log, self.settings = folder / f"{name}.log", folder / f"{name}.toml"
@@ -145,13 +206,17 @@ class Node:
             command = [os.environ["NOTIFD"], "serve", "--config", str(self.settings)]
             self.process = subprocess.Popen(command, stderr=log, stdout=log)
 
-    def signal(self, number: signal.Signals) -> None:
+    def send(self, number: signal.Signals) -> None:
         if self.process:
             self.process.send_signal(number)
 
     async def stop(self, number: signal.Signals) -> int | None:
-        self.signal(number)
-        return await asyncio.to_thread(self.process.wait, PATIENCE) if self.process else None
+        self.send(number)
+        return (
+            await asyncio.to_thread(self.process.wait, PATIENCE)
+            if self.process
+            else None
+        )
 
     async def readiness(self, http: aiohttp.ClientSession) -> int | None:
         try:

@@ -34,7 +34,10 @@ class Checker(unittest.TestCase):
         self.assertEqual(violations(Stream("s", 2, 3, sound)), [])
         for stream, words in [
             (Stream("s", None, 3, sound), "never arrived"),
-            (Stream("s", None, 3, [*sound, ("2", 3)]), "number 2 went to events 2 and 3"),
+            (
+                Stream("s", None, 3, [*sound, ("2", 3)]),
+                "number 2 went to events 2 and 3",
+            ),
             (Stream("s", 1, 3, sound), "exceed"),
             (Stream("s", None, 2, sound[1:]), "out of order"),
         ]:
@@ -49,9 +52,13 @@ class Cluster(unittest.IsolatedAsyncioTestCase):
         self.database = Database(self.folder / "database")
         self.addAsyncCleanup(self.database.stop)
         await self.database.start()
+
+    async def start_three_nodes_and_traffic(self):
         session = aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=2.5))
         self.http = await self.enterAsyncContext(session)
-        self.nodes = [Node(self.folder, f"node{n}", self.database, "notifd") for n in range(3)]
+        self.nodes = [
+            Node(self.folder, f"node{n}", self.database, "notifd") for n in range(3)
+        ]
         for node in self.nodes:
             self.addAsyncCleanup(node.stop, signal.SIGKILL)
             node.start()
@@ -79,19 +86,22 @@ class Cluster(unittest.IsolatedAsyncioTestCase):
 
     async def shared_by(self, count):
         async def is_even():
-            shares = await self.database.sql("SELECT count(owner) FROM notifd.partitions GROUP BY owner")
+            shares = await self.database.sql(
+                "SELECT count(owner) FROM notifd.partitions GROUP BY owner"
+            )
             shares = [int(share) for share in shares.split()]
             return len(shares) == count and max(shares) - min(shares) <= 1
 
         await until(f"{count} even shares", is_even)
 
     async def pause_past_the_lease(self, node):
-        node.signal(signal.SIGSTOP)
+        node.send(signal.SIGSTOP)
         await self.shared_by(2)
         await self.traffic.flow(2)
-        node.signal(signal.SIGCONT)
+        node.send(signal.SIGCONT)
 
     async def test_nothing_is_lost_through_a_kill_a_pause_restarts_and_a_failover(self):
+        await self.start_three_nodes_and_traffic()
         with self.logs_on_failure():
             await self.go_through_the_faults()
             await self.traffic.finish()
@@ -104,12 +114,18 @@ class Cluster(unittest.IsolatedAsyncioTestCase):
             with contextlib.suppress(AssertionError):
                 await until("the last events", all_arrived)
             self.traffic.raise_failures()
-            self.assertEqual([fault for stream in streams for fault in violations(stream)], [])
-        ended = sum(stream.accepted > (stream.limit or stream.accepted) for stream in streams)
+            self.assertEqual(
+                [fault for stream in streams for fault in violations(stream)], []
+            )
+        ended = sum(
+            stream.accepted > (stream.limit or stream.accepted) for stream in streams
+        )
         self.assertGreater(ended, 0)
         events = sum(len(stream.events()) for stream in streams)
         repeats = sum(len(stream.arrivals) for stream in streams) - events
-        print(f"\n{events} events delivered on {len(streams)} streams, {repeats} again; {ended} counts reached")
+        print(
+            f"\n{events} events delivered on {len(streams)} streams, {repeats} again; {ended} counts reached"
+        )
 
     async def go_through_the_faults(self):
         killed, paused, _ = self.nodes
@@ -140,6 +156,7 @@ class Cluster(unittest.IsolatedAsyncioTestCase):
         await self.traffic.flow(40)
 
     async def test_the_checker_fails_when_fencing_is_taken_out(self):
+        await self.start_three_nodes_and_traffic()
         await self.database.sql(WITHOUT_FENCING)
         streams, found = self.traffic.streams.values(), []
         with self.logs_on_failure():
@@ -149,8 +166,13 @@ class Cluster(unittest.IsolatedAsyncioTestCase):
                 await self.pause_past_the_lease(node)
 
                 async def has_an_outcome(node=node, before=before):
-                    found[:] = [fault for stream in streams for fault in corruptions(stream)]
-                    return bool(found) or node.log.read_text().count("gave up the lease") > before
+                    found[:] = [
+                        fault for stream in streams for fault in corruptions(stream)
+                    ]
+                    return (
+                        bool(found)
+                        or node.log.read_text().count("gave up the lease") > before
+                    )
 
                 await until("a fault, or the node's giving up", has_an_outcome)
                 if found:
@@ -161,8 +183,14 @@ class Cluster(unittest.IsolatedAsyncioTestCase):
 
     async def test_a_database_with_an_unknown_certificate_is_refused(self):
         stranger = Node(self.folder, "stranger", self.database, "notifd")
-        stranger.settings.write_text(stranger.settings.read_text().replace(f', tls.ca = "{self.database.ca}"', ""))
+        stranger.settings.write_text(
+            stranger.settings.read_text().replace(
+                f', tls.ca = "{self.database.ca}"', ""
+            )
+        )
         command = [os.environ["NOTIFD"], "serve", "--config", stranger.settings]
-        done = await asyncio.to_thread(subprocess.run, command, capture_output=True, text=True, timeout=60)
+        done = await asyncio.to_thread(
+            subprocess.run, command, capture_output=True, text=True, timeout=60
+        )
         self.assertEqual(done.returncode, 1)
         self.assertIn("UnknownIssuer", done.stderr)

@@ -18,7 +18,10 @@ CLUSTER = {"valUserIdentity": "u", "valServiceId": "s", "valApplicationId": "a"}
 
 
 def events_in(body: bytes) -> list[int]:
-    return [int(report["locationInfo"]["cellId"]) for report in json.loads(body)["monitoringEventReports"]]
+    return [
+        int(report["locationInfo"]["cellId"])
+        for report in json.loads(body)["monitoringEventReports"]
+    ]
 
 
 class Traffic:
@@ -40,7 +43,9 @@ class Traffic:
         """Repeats it, as a client behind a load balancer would, until it is answered with a 2xx."""
         while True:
             try:
-                async with self.http.post(self.anywhere(side, target), **request) as response:
+                async with self.http.post(
+                    self.anywhere(side, target), **request
+                ) as response:
                     text = await response.text()
                     if response.ok:
                         return json.loads(text or "null")
@@ -57,7 +62,9 @@ class Traffic:
         devices = []
         for index in range(each):
             for kind in ("callback", "socket"):
-                stream = self.add(f"{kind}{index}", limit=25 * index if index % 2 else None)
+                stream = self.add(
+                    f"{kind}{index}", limit=25 * index if index % 2 else None
+                )
                 devices.append(stream)
                 subscription = {
                     "externalId": f"{stream.name}@example.com",
@@ -67,16 +74,33 @@ class Traffic:
                     "notificationDestination": f"{root}/{stream.name}",
                     "websockNotifConfig": {"requestWebsocketUri": kind == "socket"},
                 }
-                created = await self.post("public", "/3gpp-monitoring-event/v1/af1/subscriptions", json=subscription)
+                created = await self.post(
+                    "public",
+                    "/3gpp-monitoring-event/v1/af1/subscriptions",
+                    json=subscription,
+                )
                 if kind == "socket":
-                    self.receive(self.listen(stream, created["websockNotifConfig"]["websocketUri"]))
+                    self.receive(
+                        self.listen(
+                            stream, created["websockNotifConfig"]["websocketUri"]
+                        )
+                    )
         for index in range(each // 2):
             stream = self.add(f"poll{index}", limit=None)
-            channel = {"requestorIdentity": "ue1", "channelType": "PULL", "expiryTime": 3600, "valIdClusterList": [CLUSTER]}
+            channel = {
+                "requestorIdentity": "ue1",
+                "channelType": "PULL",
+                "expiryTime": 3600,
+                "valIdClusterList": [CLUSTER],
+            }
             grant = await self.post("public", "/seal-nm/v1/channels", json=channel)
             self.receive(self.poll(stream, grant))
-            self.producers.append(asyncio.create_task(self.message(stream, grant["callbackUrl"])))
-        self.producers += [asyncio.create_task(self.report(devices[part::3])) for part in range(3)]
+            self.producers.append(
+                asyncio.create_task(self.message(stream, grant["callbackUrl"]))
+            )
+        self.producers += [
+            asyncio.create_task(self.report(devices[part::3])) for part in range(3)
+        ]
 
     def add(self, name: str, limit: int | None) -> Stream:
         return self.streams.setdefault(name, Stream(name, limit))
@@ -122,7 +146,9 @@ class Traffic:
         while True:
             try:
                 # The pings find a node that is paused.
-                async with self.http.ws_connect(self.anywhere("public", uri), heartbeat=2) as socket:
+                async with self.http.ws_connect(
+                    self.anywhere("public", uri), heartbeat=2
+                ) as socket:
                     async for message in socket:
                         if message.type != aiohttp.WSMsgType.BINARY:
                             break
@@ -130,22 +156,32 @@ class Traffic:
                         first_line = head.split(b"\r\n")[0]
                         (event,) = events_in(body)
                         stream.arrivals.append((first_line.split()[1].decode(), event))
-                        await socket.send_bytes(first_line + b"\r\n204 No Content\r\n\r\n")
+                        await socket.send_bytes(
+                            first_line + b"\r\n204 No Content\r\n\r\n"
+                        )
             except FAILURES:
                 pass
             # A subscription that has had its count is gone, and there is no hurry to hear it again.
             await asyncio.sleep(1 if stream.limit and not stream.missing() else PAUSE)
 
     async def poll(self, stream: Stream, grant: dict[str, str]) -> None:
-        query = {"requestorIdentity": "ue1", "channelIdentifier": grant["channelIdentifier"], "after": "0"}
+        query = {
+            "requestorIdentity": "ue1",
+            "channelIdentifier": grant["channelIdentifier"],
+            "after": "0",
+        }
         while True:
             try:
-                async with self.http.get(self.anywhere("public", grant["notificationUrl"]), params=query) as response:
+                async with self.http.get(
+                    self.anywhere("public", grant["notificationUrl"]), params=query
+                ) as response:
                     body = await response.read()
                     assert response.status in (200, 503), body
                     if response.ok:
                         for message in json.loads(body)["valNotificationMessageList"]:
-                            stream.arrivals.append((None, int(message["valNotificationMessage"])))
+                            stream.arrivals.append(
+                                (None, int(message["valNotificationMessage"]))
+                            )
                         query["after"] = response.headers["Notifd-Cursor"]
             except FAILURES:
                 pass
@@ -158,11 +194,18 @@ class Traffic:
 
     async def flow(self, events: int) -> None:
         """Waits until each endless stream has delivered this many more than it has accepted now."""
-        marks = [(stream, stream.accepted + events) for stream in self.streams.values() if not stream.limit]
+        marks = [
+            (stream, stream.accepted + events)
+            for stream in self.streams.values()
+            if not stream.limit
+        ]
 
         async def has_flowed() -> bool:
             self.raise_failures()
-            return all(stream.arrivals and stream.arrivals[-1][1] >= mark for stream, mark in marks)
+            return all(
+                stream.arrivals and stream.arrivals[-1][1] >= mark
+                for stream, mark in marks
+            )
 
         await until("events to arrive on every stream", has_flowed)
 

@@ -29,7 +29,11 @@ pub enum LoadError {
 
 /// Refuses the store of another CSE. It reads one record, so every node can afford it.
 pub async fn check_identity(engine: &Engine, names: &Names) -> Result<(), LoadError> {
-    let stored = engine.record(API, BASE_KEY.into()).await?;
+    let stored = match engine.record(API, BASE_KEY.into()).await {
+        // A node starts while its database is away. Loading the tree makes the same check.
+        Err(Refusal::StoreFailed) if !engine.is_ready() => return Ok(()),
+        stored => stored?,
+    };
     build(
         Vec::from_iter(stored.map(|bytes| (BASE_KEY.into(), bytes))),
         names.clone(),
