@@ -337,7 +337,8 @@ async fn listen_pulls_a_seal_channel_and_confirms_by_cursor() {
 #[tokio::test]
 async fn a_backup_taken_under_load_restores() {
     const BATCH: usize = 20;
-    let (daemon, dead) = (Daemon::start("").await, DeadCallback::hold());
+    let daemon = Daemon::setup().embedded().start().await;
+    let dead = DeadCallback::hold();
     let subscription = daemon.subscribe("af1", socket_request(&dead)).await;
     let (accepted, done) = (AtomicUsize::new(0), AtomicBool::new(false));
     let load = async {
@@ -364,21 +365,15 @@ async fn a_backup_taken_under_load_restores() {
     assert!(again.expect(1).stderr.contains("exists"));
     assert!(std::fs::read(daemon.path("copy.db")).unwrap() == copy);
 
-    let setup = Daemon::setup().file("restored.db", copy);
+    let setup = Daemon::setup().embedded().file("restored.db", copy);
     let restored = setup.settings("store.path = 'restored.db'").start().await;
     restored.emit(&location_event(UE, "marker")).await;
     let uri = websocket_uri(&subscription);
     let uri = uri.replace(&daemon.server.to_string(), &restored.server.to_string());
     let mut socket = Socket::open(&uri).await;
     let mut arrived = BTreeSet::new();
-    loop {
-        match cells(&socket.take().await.json())
-            .remove(0)
-            .parse::<usize>()
-        {
-            Ok(number) => arrived.insert(number),
-            Err(_) => break,
-        };
+    while let Ok(number) = cells(&socket.take().await.json())[0].parse::<usize>() {
+        arrived.insert(number);
     }
     assert!(arrived.len() >= before, "{} of {before}", arrived.len());
     assert!(
@@ -390,7 +385,7 @@ async fn a_backup_taken_under_load_restores() {
 
 #[tokio::test]
 async fn backup_without_a_store_says_so() {
-    let setup = Daemon::setup();
+    let setup = Daemon::setup().embedded();
     let outcome = Program::run(&mut setup.command(&["backup", "copy.db"]))
         .await
         .expect(1);
@@ -403,7 +398,7 @@ async fn backup_without_a_store_says_so() {
 
 #[tokio::test]
 async fn a_backup_to_standard_output_restores_and_leaves_nothing() {
-    let daemon = Daemon::start("").await;
+    let daemon = Daemon::setup().embedded().start().await;
     let receiver = subscribed_receiver(&daemon).await;
     let files = || std::fs::read_dir(daemon.path("data")).unwrap().count();
     let before = files();
@@ -411,7 +406,7 @@ async fn a_backup_to_standard_output_restores_and_leaves_nothing() {
     assert!(copy.status.success(), "{:?}", str::from_utf8(&copy.stderr));
     assert_eq!(files(), before);
 
-    let setup = Daemon::setup().file("restored.db", copy.stdout);
+    let setup = Daemon::setup().embedded().file("restored.db", copy.stdout);
     let restored = setup.settings("store.path = 'restored.db'").start().await;
     restored.emit(&location_event(UE, "cell")).await;
     expect_cells(&receiver, &["cell"]).await;

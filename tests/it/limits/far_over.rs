@@ -288,7 +288,11 @@ async fn queued_bytes_per_client() {
 #[tokio::test]
 async fn store_size() {
     const LIMIT: u64 = 2 << 20;
-    let daemon = Daemon::start(&format!("limits.store_size = {LIMIT}")).await;
+    let daemon = Daemon::setup()
+        .embedded()
+        .settings(&format!("limits.store_size = {LIMIT}"))
+        .start()
+        .await;
     let (peak, dead) = (Peak::of(&daemon), DeadCallback::hold());
     let subscription = daemon.subscribe("af1", by_websocket(&dead)).await;
     let batch = bulky_events(100).to_string();
