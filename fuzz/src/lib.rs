@@ -1,0 +1,68 @@
+//! The daemon's own parsers, compiled from its sources under their usual module paths. So they
+//! need not be public there, and nothing else is instrumented.
+
+#[path = "../../src/transport/websocket/frame.rs"]
+pub mod frame;
+#[path = "../../src/api/onem2m/syntax/time.rs"]
+pub mod onem2m_time;
+#[path = "../../src/time.rs"]
+pub mod time;
+#[path = "../../src/config/units.rs"]
+pub mod units;
+
+#[path = "../../src/delivery"]
+pub mod delivery {
+    mod schedule;
+    #[expect(dead_code, reason = "only the channel counts and wraps")]
+    mod sequence;
+
+    pub use schedule::{Schedule, ScheduleError};
+    pub use sequence::SequenceForm;
+}
+
+#[path = "../../src/network/diameter/codec.rs"]
+pub mod diameter;
+
+#[path = "../../src/model"]
+#[expect(unused, reason = "the other data types are left out")]
+pub mod model {
+    mod date_time;
+    mod features;
+    pub mod schema;
+
+    pub use date_time::DateTime;
+    pub use features::SupportedFeatures;
+    pub use schema::Invalid;
+}
+
+/// The JSON reader, which mends loose dates, without the HTTP server around it.
+#[path = "../../src/web"]
+pub mod web {
+    #[derive(Debug)]
+    pub struct Problem;
+
+    impl Problem {
+        fn invalid(_pointer: String, _reason: String) -> Self {
+            Self
+        }
+    }
+
+    pub mod json {
+        mod reader;
+
+        pub use reader::DATE_TIME;
+
+        #[derive(Clone, Copy, PartialEq, Eq)]
+        pub enum Tolerance {
+            Strict,
+            Tolerant,
+        }
+
+        pub fn read<T: serde::de::DeserializeOwned>(
+            value: &serde_json::Value,
+            tolerance: Tolerance,
+        ) -> Result<T, super::Problem> {
+            Ok(T::deserialize(reader::Reader { value, tolerance })?)
+        }
+    }
+}
