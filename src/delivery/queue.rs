@@ -41,10 +41,13 @@ pub(super) struct Queue {
     topics: HashMap<u64, u64>,
     bytes: u64,
     cached_bytes: u64,
+    /// The next entry to come has nothing before it to continue.
+    batch_broken: bool,
 }
 
 impl Queue {
-    pub fn push(&mut self, entry: Entry, topic: u64, body: Option<Item>, cache_has_room: bool) {
+    pub fn push(&mut self, mut entry: Entry, topic: u64, body: Option<Item>, cache_has_room: bool) {
+        entry.continues &= !std::mem::take(&mut self.batch_broken);
         let unbroken = self.bodies.len() == self.entries.len();
         if self.entries.len() == self.entries.capacity() && self.entries.len() >= 256 {
             // Doubling would leave up to half of a large backlog's memory unused.
@@ -125,12 +128,30 @@ impl Queue {
         self.bodies.retain(|_| !owners.next().is_some_and(doomed));
         self.cached_bytes = self.bodies.iter().map(|item| item.body.len() as u64).sum();
         let removed: Vec<Entry> = self.entries.iter().copied().filter(doomed).collect();
-        self.entries.retain(|entry| !doomed(entry));
+        // What is left of a batch that lost its first entry has not started, so the rate holds it.
+        let mut broken = false;
+        self.entries.retain_mut(|entry| {
+            let stays = !doomed(entry);
+            match stays {
+                true => entry.continues &= !std::mem::take(&mut broken),
+                false => broken |= !entry.continues,
+            }
+            stays
+        });
+        self.batch_broken |= broken;
         for entry in &removed {
             self.bytes -= u64::from(entry.size);
             self.topics.remove(&entry.position);
         }
         removed
+    }
+
+    /// The next entry counts as the start of a batch, since those before it may not have been sent.
+    pub fn break_batch(&mut self) {
+        match self.entries.front_mut() {
+            Some(entry) => entry.continues = false,
+            None => self.batch_broken = true,
+        }
     }
 
     /// Frees the bodies; they are read again when the channel can send.

@@ -65,6 +65,37 @@ impl RecentlySent {
         }
     }
 
+    /// Takes the numbers of a queue, in its order, as sent at `now`. A later lap is left out: it
+    /// went only once the earlier one was acknowledged, so that one may safely be sent again.
+    pub fn presume(
+        &mut self,
+        form: SequenceForm,
+        numbers: impl Iterator<Item = u64>,
+        now: Timestamp,
+        interval: Duration,
+    ) {
+        // A 32-bit lap takes far longer than any restart.
+        if form != SequenceForm::FourDigit {
+            return;
+        }
+        let mut lowest = vec![u64::MAX; form.lap().0 as usize];
+        for number in numbers {
+            let block = form.block(number);
+            let lowest = &mut lowest[(block % form.lap().0) as usize];
+            if block < *lowest {
+                *lowest = block;
+                self.record(form, number, now, interval);
+            }
+        }
+    }
+
+    /// Nothing was sent later than `now`, whatever the clock said then.
+    pub fn cap(&mut self, now: Timestamp) {
+        for (_, sent_at) in &mut self.0 {
+            *sent_at = now.min(*sent_at);
+        }
+    }
+
     /// When the wire form of `number` is free again, if another lap has used it lately.
     pub fn free_at(
         &self,

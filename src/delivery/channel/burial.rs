@@ -98,6 +98,7 @@ impl Channel {
                 return block.until;
             }
             let index = self.take_off(events, context);
+            self.queue.break_batch();
             self.bury(index, cause, context);
         }
         Timestamp::NEVER

@@ -15,6 +15,7 @@ pub(super) struct CallbackState {
     /// Attempts whose result has not come yet, tests and recalled ones included.
     outstanding: u32,
     last_serial: u64,
+    last_success: u64,
     /// Attempts up to this serial went to an earlier destination, and say nothing of this one.
     stale_through: u64,
 }
@@ -57,6 +58,7 @@ impl Channel {
                 status, moved_to, ..
             } if is_success(status) => {
                 if current {
+                    self.callback.last_success = self.callback.last_success.max(attempt.serial);
                     self.callback_works(moved_to, context);
                 }
                 if let Some(index) = index {
@@ -82,7 +84,9 @@ impl Channel {
         if let Some(index) = index {
             self.flights[index].stage = Stage::Idle;
         }
-        if !current {
+        // A test that fails slowly says nothing once a later attempt has got through.
+        let outdated = attempt.identity.is_none() && attempt.serial < self.callback.last_success;
+        if !current || outdated {
             return;
         }
         self.callback.failed = true;
@@ -168,11 +172,17 @@ impl Channel {
             flight.stage = Stage::Calling {
                 serial: attempt.serial,
             };
-            let framed = flight.number <= self.memory.framed_through;
+            let (number, payload) = (flight.number, flight.payload.clone());
+            // Better a duplicate than a number by which the receiver would drop it as another's.
+            let numbered =
+                number <= self.framed_through && self.check_number(number, context).is_ok();
+            if numbered {
+                self.memory.use_number(number, context);
+            }
             context.effects.push(Effect::Call {
                 attempt,
-                payload: flight.payload.clone(),
-                sequence: framed.then(|| context.form.wire(flight.number)),
+                payload,
+                sequence: numbered.then(|| context.form.wire(number)),
             });
         }
     }

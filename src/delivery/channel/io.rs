@@ -34,6 +34,13 @@ pub struct Context<'a> {
     pub effects: &'a mut Vec<Effect>,
 }
 
+impl Context<'_> {
+    /// Whether the entry at this position waits for its batch.
+    pub(super) fn holds(&self, position: u64) -> bool {
+        self.held.is_some_and(|(first, _)| position >= first)
+    }
+}
+
 /// A test notification, and the routes by which it has yet to go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PendingTest {

@@ -21,7 +21,7 @@ pub use io::*;
 
 use super::queue::{Entry, Queue};
 use super::sequence::RecentlySent;
-use super::{Discard, Item, Keep, Preference, SequenceForm, Transport};
+use super::{Item, Keep, Preference, SequenceForm, Transport};
 use crate::time::Timestamp;
 
 #[derive(Debug, Default)]
@@ -40,6 +40,10 @@ pub struct Channel {
     bytes: u64,
     condemned: burial::Condemned,
     needs_pruning: bool,
+    /// Where the open batch began when the queue was last pruned.
+    held_from: Option<u64>,
+    /// No higher number can have been sent as a frame.
+    framed_through: u64,
     /// The last position that has outlasted an outage under [`Keep::Latest`].
     survivor: u64,
     failures: u32,
@@ -52,8 +56,6 @@ pub struct Channel {
 #[serde(default)]
 pub struct Memory {
     on_socket: bool,
-    /// No higher number has been sent as a frame.
-    framed_through: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
     redirect: Option<String>,
     /// The start of the current rate window, and the events sent in it.
@@ -124,13 +126,10 @@ impl Flight {
 }
 
 impl Channel {
-    /// A channel as it was saved. `last_number` is the last that it had given out.
-    pub fn restore(mut memory: Memory, last_number: u64) -> Self {
+    /// A channel as it was saved.
+    pub fn restore(memory: Memory) -> Self {
         let mut callback = callback::CallbackState::default();
-        if memory.on_socket {
-            memory.framed_through = last_number;
-            callback.failed = true;
-        }
+        callback.failed = memory.on_socket;
         Self {
             memory,
             callback,
@@ -139,8 +138,28 @@ impl Channel {
     }
 
     /// A restored channel is served from now on. Its receiver's time to reconnect begins.
-    pub fn handle_start(&mut self, now: Timestamp) {
-        self.socket_lost_at = now;
+    pub fn handle_start(&mut self, has_socket_uri: bool, context: &Context<'_>) {
+        self.socket_lost_at = context.now;
+        self.queue.break_batch();
+        let recently_sent = &mut self.memory.recently_sent;
+        recently_sent.cap(context.now);
+        if has_socket_uri {
+            // Sending is not committed first, so any of these may have gone out just before a crash.
+            let numbers = self.queue.entries().iter().map(|entry| entry.number);
+            self.framed_through = numbers.clone().max().unwrap_or(0);
+            let interval = context.rules.duplicate_interval;
+            recently_sent.presume(context.form, numbers, context.now, interval);
+        }
+    }
+
+    /// No wait may grow by the distance that the clock went back.
+    pub fn handle_clock_set_back(&mut self, now: Timestamp) {
+        self.handle_retry_now();
+        self.socket_lost_at = self.socket_lost_at.min(now);
+        self.memory.recently_sent.cap(now);
+        if let start::Reading::Paused(until) = &mut self.reading {
+            *until = now;
+        }
     }
 
     pub fn memory(&self) -> &Memory {
@@ -183,14 +202,6 @@ impl Channel {
         context: &mut Context<'_>,
     ) {
         let policy = context.policy;
-        if entry.in_gap && policy.after_gap == Keep::None {
-            let positions = Positions::from_buf([entry.position]);
-            context.effects.push(Effect::Discarded {
-                positions,
-                cause: Discard::Schedule,
-            });
-            return;
-        }
         self.events += 1;
         self.bytes += u64::from(entry.size);
         let away = self.is_away(context);

@@ -6,8 +6,10 @@ use super::{Channel, Context, Effect, Flight};
 use crate::delivery::{Discard, Keep, Transport};
 
 impl Channel {
-    pub(super) fn prune(&mut self, context: &mut Context<'_>) {
-        if !std::mem::take(&mut self.needs_pruning) {
+    pub fn prune(&mut self, context: &mut Context<'_>) {
+        let held_from = context.held.map(|(first, _)| first);
+        let released = std::mem::replace(&mut self.held_from, held_from) != held_from;
+        if !std::mem::take(&mut self.needs_pruning) && !released {
             return;
         }
         let policy = context.policy;
@@ -54,16 +56,22 @@ impl Channel {
         self.discard_queued(positions, cause, context);
     }
 
-    /// Keeps the newest of each topic, and whatever is under way.
+    /// Keeps the newest of each topic, and whatever is under way. An open batch replaces nothing
+    /// outside it, or under a steady stream nothing would ever be sent.
     fn keep_latest(&mut self, context: &mut Context<'_>) {
-        let mut topics: HashSet<u64> = HashSet::default();
+        let mut topics: HashSet<(u64, bool)> = HashSet::default();
         let newest_first = self.queue.entries().iter().rev();
-        let doomed = newest_first.filter(|entry| !topics.insert(self.queue.topic(entry)));
+        let doomed = newest_first.filter(|entry| {
+            !topics.insert((self.queue.topic(entry), context.holds(entry.position)))
+        });
         let positions: Vec<u64> = doomed.map(|entry| entry.position).collect();
         self.discard_queued(positions, Discard::Superseded, context);
         let is_superseded = |flight: &Flight| {
             let items = flight.payload.items.iter();
-            items.filter(|item| topics.insert(item.topic)).count() == 0
+            items
+                .filter(|item| topics.insert((item.topic, false)))
+                .count()
+                == 0
         };
         self.discard_flights(is_superseded, Discard::Superseded, context);
     }
@@ -71,10 +79,9 @@ impl Channel {
     /// Drops all that could have been sent by now, and was not.
     pub(super) fn discard_unsent(&mut self, context: &mut Context<'_>) {
         self.discard_flights(|_| true, Discard::Unreachable, context);
-        let held_from = context.held.map_or(u64::MAX, |(first, _)| first);
         let positions = self.queue.entries().iter().map(|entry| entry.position);
         let positions: Vec<u64> = positions
-            .take_while(|position| *position < held_from)
+            .take_while(|position| !context.holds(*position))
             .collect();
         self.discard_queued(positions, Discard::Unreachable, context);
     }

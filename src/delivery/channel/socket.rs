@@ -112,6 +112,8 @@ impl Channel {
         if let (Stage::Framed(sent), Some(socket)) = (self.flights[index].stage, &mut self.socket) {
             socket.acknowledge(sent, context.now);
         }
+        // A slow receiver's memory of the number begins when it reads it, not when we send it.
+        self.memory.use_number(self.flights[index].number, context);
         if is_success(status) {
             return self.deliver(index, Transport::Websocket, context);
         }
@@ -228,27 +230,44 @@ impl Channel {
         if let Err(block) = self.check_schedule(context) {
             return block;
         }
+        // Callbacks, or a window that was wider, may have left more flights than fit.
+        let under_way = self.flights.iter().filter(|flight| flight.is_under_way());
+        let mut room = context.rules.window.saturating_sub(under_way.count());
         let mut index = 0;
-        loop {
-            let number = match self.flights.get(index) {
-                Some(flight) if flight.stage == Stage::Idle => Ok(flight.number),
+        while room > 0 {
+            match self.flights.get(index) {
+                Some(flight) if flight.stage == Stage::Idle => {
+                    match self.check_number(flight.number, context) {
+                        Ok(()) => {}
+                        // Its new number may be waiting for the ack of a frame behind it.
+                        Err(block) if flight.rejections > 0 && !flight.framed => {
+                            *wake_at = (*wake_at).min(block.until);
+                            index += 1;
+                            continue;
+                        }
+                        Err(block) => return block,
+                    }
+                }
                 Some(_) => {
                     index += 1;
                     continue;
                 }
-                None => self
-                    .check_room(context.rules.window, context)
-                    .and_then(|()| self.check_next(context)),
-            };
-            if let Err(block) = number.and_then(|number| self.check_number(number, context)) {
-                return block;
-            }
-            if index == self.flights.len() {
-                self.start_next(context);
+                None => {
+                    let next = self
+                        .check_room(context.rules.window, context)
+                        .and_then(|()| self.check_next(context))
+                        .and_then(|number| self.check_number(number, context));
+                    if let Err(block) = next {
+                        return block;
+                    }
+                    self.start_next(context);
+                }
             }
             self.frame_flight(index, context);
+            room -= 1;
             *wake_at = (*wake_at).min(context.now + context.rules.ack_timeout);
         }
+        Block::on("the receiver's answer")
     }
 
     fn frame_flight(&mut self, index: usize, context: &mut Context<'_>) {
@@ -260,14 +279,14 @@ impl Channel {
         if let Some(socket) = &mut self.socket {
             flight.stage = Stage::Framed(socket.send(context.now));
             flight.framed = true;
-            self.memory.framed_through = self.memory.framed_through.max(flight.number);
+            self.framed_through = self.framed_through.max(flight.number);
             self.memory
                 .frame(flight.number, flight.payload.clone(), context);
         }
     }
 
     /// Holds back a number whose wire form the receiver would take for another notification's.
-    fn check_number(&self, number: u64, context: &Context<'_>) -> Result<(), Block> {
+    pub(super) fn check_number(&self, number: u64, context: &Context<'_>) -> Result<(), Block> {
         const REASON: &str = "its sequence number to be free again";
         let form = context.form;
         let free_at =
@@ -305,13 +324,18 @@ impl Channel {
 
 impl super::Memory {
     fn frame(&mut self, number: u64, payload: Payload, context: &mut Context<'_>) {
-        let form = context.form;
-        self.recently_sent
-            .record(form, number, context.now, context.rules.duplicate_interval);
+        self.use_number(number, context);
         context.effects.push(Effect::Frame {
-            sequence: form.wire(number),
+            sequence: context.form.wire(number),
             payload,
         });
+    }
+
+    /// The receiver may take this number's wire form for a duplicate from now on.
+    pub(super) fn use_number(&mut self, number: u64, context: &mut Context<'_>) {
+        let (form, interval) = (context.form, context.rules.duplicate_interval);
+        self.recently_sent
+            .record(form, number, context.now, interval);
         // A 32-bit lap takes far longer than any restart, so only four digits are worth a write.
         if form == SequenceForm::FourDigit {
             context.effects.push(Effect::MemoryChanged);

@@ -68,10 +68,7 @@ impl Channel {
     pub(super) fn check_next(&mut self, context: &mut Context<'_>) -> Result<u64, Block> {
         let entries = self.queue.entries();
         let entry = *entries.front().ok_or(Block::on("the receiver's answer"))?;
-        if context
-            .held
-            .is_some_and(|(first, _)| entry.position >= first)
-        {
+        if context.holds(entry.position) {
             return Err(Block::on("its batch to fill or fall due"));
         }
         if let Some(rate) = context.policy.rate

@@ -84,8 +84,7 @@ impl Core {
         );
         for (slot, memory) in memories {
             if let Some(index) = subscription.current.channel_index(slot) {
-                let last_number = subscription.current.ledger.channels[index].numbering.last();
-                let channel = Channel::restore(memory, last_number);
+                let channel = Channel::restore(memory);
                 subscription.channels[index] = Some(Box::new(Live {
                     channel,
                     ..Live::default()
@@ -123,7 +122,6 @@ impl Core {
         if self.shared {
             self.caught_up = Timestamp::default();
         }
-        let now = self.driver.now;
         for (key, subscription) in &mut self.registry.subscriptions {
             if !partitions.contains(Partition::of_key(*key)) {
                 continue;
@@ -131,8 +129,15 @@ impl Core {
             if self.shared && subscription.current.definition.members.is_some() {
                 self.uncounted.insert(*key);
             }
-            for live in subscription.channels.iter_mut().flatten() {
-                live.channel.handle_start(now);
+            for index in 0..subscription.channels.len() {
+                let definition = &subscription.current.definition.channels[index];
+                let has_socket_uri = definition.socket_secret.is_some();
+                if subscription.channels[index].is_some() {
+                    self.driver
+                        .with_channel(*key, subscription, index, |live, context| {
+                            live.channel.handle_start(has_socket_uri, context);
+                        });
+                }
             }
             if !std::mem::replace(&mut subscription.touched, true) {
                 self.touched.push(*key);

@@ -30,10 +30,10 @@ mod state;
 mod tests;
 mod ticking;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
-use foldhash::HashSet;
+use foldhash::fast::FixedState;
 
 pub use driver::{CallTicket, Job};
 
@@ -47,6 +47,10 @@ use crate::time::Timestamp;
 
 /// A subscription's key in the store. It is never used again while any row refers to it.
 type Key = u64;
+
+/// Keys are our own, so their hashing needs no secret, and a simulation can replay their order.
+type KeySet = HashSet<Key, FixedState>;
+type KeyMap<T> = HashMap<Key, T, FixedState>;
 
 pub struct Core {
     registry: registry::Registry,
@@ -62,12 +66,12 @@ pub struct Core {
     caught_up: Timestamp,
     unloads: u64,
     /// Group subscriptions whose groups may have changed while another node, or none, owned them.
-    uncounted: HashSet<Key>,
+    uncounted: KeySet,
     timers: BTreeSet<(Timestamp, Key)>,
     /// Subscriptions whose channels must be advanced.
     touched: Vec<Key>,
     /// Subscriptions with something due that takes a commit: an expiry, a batch, their removal.
-    due: HashSet<Key>,
+    due: KeySet,
     /// The store is a backup whose numbers have not been moved on yet.
     restored: bool,
     /// While commits fail, when to try the next one of our own accord.

@@ -35,6 +35,8 @@ pub(super) struct Progress {
     pub unsaved: HashSet<Key>,
     /// When the oldest of all this happened.
     since: Option<Timestamp>,
+    /// The same for what the commit under way holds.
+    sealed_since: Option<Timestamp>,
 }
 
 impl Progress {
@@ -56,6 +58,13 @@ impl Progress {
     pub fn remember(&mut self, key: Key, now: Timestamp) {
         self.unsaved.insert(key);
         self.since.get_or_insert(now);
+    }
+
+    pub fn handle_clock_set_back(&mut self, now: Timestamp) {
+        self.trimmed_at = now;
+        for since in [&mut self.since, &mut self.sealed_since] {
+            *since = since.map(|_| now);
+        }
     }
 
     pub fn may_bury(&self) -> bool {
@@ -82,7 +91,7 @@ impl Progress {
 
     /// Moves the removals and the dead letters into a batch.
     pub fn write_into(&mut self, batch: &mut Batch) {
-        self.since = None;
+        self.sealed_since = self.since.take();
         batch.removed_entries = std::mem::take(&mut self.finished);
         batch.removed_entries.extend(
             self.orphans
@@ -124,10 +133,11 @@ impl Progress {
 
     /// Takes back what a failed commit was to write.
     pub fn take_back(&mut self, batch: &Batch, now: Timestamp) {
-        if batch.removed_entries.is_empty() && batch.ledgers.is_empty() && batch.trim.is_none() {
-            return;
+        // It keeps its age, or a stream of refused requests would put its commit off for ever.
+        self.since = self.sealed_since.take().or(self.since);
+        if !batch.removed_entries.is_empty() {
+            self.finish(&batch.removed_entries, now);
         }
-        self.finish(&batch.removed_entries, now);
         self.dead_letter_bytes += batch
             .dead_letters
             .iter()
@@ -143,5 +153,6 @@ impl Progress {
         );
         self.unsaved
             .extend(batch.ledgers.iter().map(|(key, _)| *key));
+        self.unsaved.extend(&batch.removed_subscriptions);
     }
 }

@@ -4,14 +4,14 @@ use std::collections::BTreeSet;
 
 use foldhash::HashMap;
 
-use super::Key;
 use super::index::{Index, topics};
 use super::state::{State, Subscription};
+use super::{Key, KeyMap};
 use crate::store::Partition;
 
 #[derive(Default)]
 pub(super) struct Registry {
-    pub subscriptions: HashMap<Key, Box<Subscription>>,
+    pub subscriptions: KeyMap<Box<Subscription>>,
     /// In the order of creation.
     pub order: BTreeSet<Key>,
     pub by_owner: HashMap<String, BTreeSet<Key>>,

@@ -150,6 +150,8 @@ impl Core {
                             context,
                         );
                     }
+                    // What the policy drops anyway must not count against the quota.
+                    live.channel.prune(context);
                 });
         }
         if redefined {

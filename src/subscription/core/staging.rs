@@ -138,7 +138,7 @@ impl Core {
                     revisions.insert(id, None);
                     shrinks = true;
                 }
-                Operation::DeleteRecord { .. } => shrinks = true,
+                Operation::DeleteRecord { .. } | Operation::DeleteGroup(_) => shrinks = true,
                 Operation::Require(required) if tenure != Some(*required) => {
                     return Err(Refusal::Conflict);
                 }

@@ -1,1 +1,9 @@
+//! The engine on simulated time, with a store in memory and receivers that misbehave.
 
+mod disk;
+mod oracle;
+mod policies;
+mod scenarios;
+mod simulation;
+mod subscriber;
+mod world;

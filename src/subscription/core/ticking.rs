@@ -21,8 +21,8 @@ impl Core {
         if set_back {
             tracing::warn!("the clock was set back, so waiting attempts are made now");
             self.failing = self.failing.map(|_| now);
-            self.driver.progress.trimmed_at = now;
-            self.for_each_live(|live, _| live.channel.handle_retry_now());
+            self.driver.progress.handle_clock_set_back(now);
+            self.for_each_live(|live, _| live.channel.handle_clock_set_back(now));
         }
     }
 
