@@ -1,1 +1,103 @@
-//! store
+//! The embedded store's file.
+
+use rusqlite::Connection;
+use serde_json::json;
+
+use crate::delivery::*;
+use crate::support::*;
+
+const STORE: &str = "data/notifd.db";
+
+/// What a second `serve` on this daemon's store says as it fails.
+async fn refusal(daemon: &Daemon) -> String {
+    let mut command = daemon.command(&["serve"]);
+    command.env("NOTIFD_SERVER__LISTEN", "127.0.0.1:0");
+    command.env("NOTIFD_INTERNAL__LISTEN", "127.0.0.1:0");
+    let outcome = Program::run(&mut command).await;
+    assert!(outcome.code.is_some_and(|code| code != 0), "{outcome:?}");
+    outcome.stdout + &outcome.stderr
+}
+
+#[tokio::test]
+async fn a_second_daemon_is_refused_and_the_first_goes_on() {
+    let (daemon, receiver) = (start("").await, Receiver::start().await);
+    let channel = Channel::plain(&daemon, &receiver.url()).await;
+    assert!(refusal(&daemon).await.contains("in use by another notifd"));
+    channel.send(&["1"]).await;
+    expect_calls(&receiver, &["1"]).await;
+}
+
+#[tokio::test]
+async fn a_newer_or_foreign_file_is_refused_untouched() {
+    let mut daemon = start("").await;
+    daemon.terminate().await.expect(0);
+    let path = daemon.path(STORE);
+    for (change, said) in [
+        (Some("PRAGMA user_version = 999"), "format version 999"),
+        (Some("PRAGMA application_id = 7"), "not a notifd store"),
+        (None, "not a notifd store"),
+    ] {
+        match change {
+            Some(sql) => Connection::open(&path).unwrap().execute_batch(sql).unwrap(),
+            None => std::fs::write(&path, "some other file\n".repeat(100)).unwrap(),
+        }
+        let before = std::fs::read(&path).unwrap();
+        let refusal = refusal(&daemon).await;
+        assert!(refusal.contains(said), "{refusal}");
+        assert!(std::fs::read(&path).unwrap() == before);
+    }
+}
+
+#[tokio::test]
+async fn a_damaged_subscription_is_named_and_not_passed_over() {
+    let (mut daemon, dead) = (start("").await, DeadCallback::hold());
+    Channel::plain(&daemon, &dead.url()).await;
+    daemon.terminate().await.expect(0);
+    let store = Connection::open(daemon.path(STORE)).unwrap();
+    let damage = "UPDATE subscriptions SET definition = '{'";
+    assert_eq!(store.execute(damage, []), Ok(1));
+    drop(store);
+    assert!(refusal(&daemon).await.contains("damaged: subscription"));
+}
+
+#[tokio::test]
+async fn a_restored_backup_skips_the_numbers_given_out_since() {
+    let (mut daemon, dead) = (start("").await, DeadCallback::hold());
+    let channel = Channel::plain(&daemon, &dead.url()).await;
+    channel.send(&["before"]).await;
+    let mut backup = daemon.command(&["backup", "copy.db"]);
+    Program::run(&mut backup).await.expect(0);
+    channel.send(&["lost with the disk"]).await;
+    daemon.reconfigure("store.path = 'copy.db'");
+    daemon.restart().await;
+    channel.send(&["after"]).await;
+    let mut socket = channel.connect().await;
+    expect_frame(&mut socket, 1, "before").await;
+    expect_frame(&mut socket, 100_000_002, "after").await;
+}
+
+#[tokio::test]
+async fn a_full_store_refuses_what_would_grow_it_until_it_has_drained() {
+    let (daemon, dead) = (
+        start("limits.store_size = '1MiB'").await,
+        DeadCallback::hold(),
+    );
+    let channel = Channel::plain(&daemon, &dead.url()).await;
+    let body = "x".repeat(400_000);
+    channel.send(&[&body, &body, &body]).await;
+    let refusal = channel.post("refused").await.problem(503);
+    assert!(refusal.contains("limits.store_size"), "{refusal}");
+    let subscription = location_subscription(json!({"notificationDestination": dead.url()}));
+    let create = daemon.public().post(&monitoring_path("af1"));
+    create.json(&subscription).await.problem(503);
+
+    let mut socket = channel.connect().await;
+    for _ in 0..3 {
+        socket.take().await;
+    }
+    until("room in the store", async || {
+        channel.post("again").await.status == 202
+    })
+    .await;
+    expect_frame(&mut socket, 4, "again").await;
+}
