@@ -15,12 +15,21 @@ pub const AWAITS_ANSWER: &str = "the receiver's answer";
 
 /// A daemon in which no timer runs out, however slow the machine, unless `settings` shorten it.
 pub async fn start(settings: &str) -> Daemon {
-    let patient = "
+    patient(Daemon::setup()).settings(settings).start().await
+}
+
+/// The same, on SQLite whichever store the other tests use.
+pub async fn start_embedded(settings: &str) -> Daemon {
+    let setup = patient(Daemon::setup().embedded());
+    setup.settings(settings).start().await
+}
+
+fn patient(setup: Setup) -> Setup {
+    let timers = "
         delivery.callback = { timeout = '1h', retry_schedule = ['1h'], idle_timeout = '1h' }
         delivery.websocket = { ack_timeout = '1h', reconnect_grace = '1h', idle_timeout = '1h' }
     ";
-    let setup = Daemon::setup().settings(patient);
-    setup.settings(settings).start().await
+    setup.settings(timers)
 }
 
 pub struct Channel {

@@ -13,7 +13,7 @@ use rlimit::Resource;
 use serde_json::json;
 use tokio::time::sleep;
 
-use crate::delivery::{Channel, QUICK_RETRIES, expect_calls, expect_metric, metric, start};
+use crate::delivery::*;
 use crate::support::*;
 use hostile::{Habit, Hostile};
 use load::Load;
@@ -53,11 +53,7 @@ async fn kills_under_load_lose_nothing_and_keep_order_and_numbers() {
 /// A limit on the size of its files makes the daemon's writes fail, and needs no privileges.
 #[tokio::test]
 async fn a_full_disk_refuses_requests_keeps_nothing_of_them_and_is_recovered_from() {
-    let mut daemon = start(QUICK_RETRIES).await;
-    if !daemon.path("data/notifd.db").exists() {
-        // Another store is under test, and its disk is another process's.
-        return;
-    }
+    let mut daemon = start_embedded(QUICK_RETRIES).await;
     daemon.terminate().await.expect(0);
     let serve = daemon.command(&["serve"]);
     let mut shell = Command::new("sh");

@@ -20,7 +20,7 @@ async fn refusal(daemon: &Daemon) -> String {
 
 #[tokio::test]
 async fn a_second_daemon_is_refused_and_the_first_goes_on() {
-    let (daemon, receiver) = (start("").await, Receiver::start().await);
+    let (daemon, receiver) = (start_embedded("").await, Receiver::start().await);
     let channel = Channel::plain(&daemon, &receiver.url()).await;
     assert!(refusal(&daemon).await.contains("in use by another notifd"));
     channel.send(&["1"]).await;
@@ -29,7 +29,7 @@ async fn a_second_daemon_is_refused_and_the_first_goes_on() {
 
 #[tokio::test]
 async fn a_newer_or_foreign_file_is_refused_untouched() {
-    let mut daemon = start("").await;
+    let mut daemon = start_embedded("").await;
     daemon.terminate().await.expect(0);
     let path = daemon.path(STORE);
     for (change, said) in [
@@ -50,7 +50,7 @@ async fn a_newer_or_foreign_file_is_refused_untouched() {
 
 #[tokio::test]
 async fn a_damaged_subscription_is_named_and_not_passed_over() {
-    let (mut daemon, dead) = (start("").await, DeadCallback::hold());
+    let (mut daemon, dead) = (start_embedded("").await, DeadCallback::hold());
     Channel::plain(&daemon, &dead.url()).await;
     daemon.terminate().await.expect(0);
     let store = Connection::open(daemon.path(STORE)).unwrap();
@@ -62,7 +62,7 @@ async fn a_damaged_subscription_is_named_and_not_passed_over() {
 
 #[tokio::test]
 async fn a_restored_backup_skips_the_numbers_given_out_since() {
-    let (mut daemon, dead) = (start("").await, DeadCallback::hold());
+    let (mut daemon, dead) = (start_embedded("").await, DeadCallback::hold());
     let channel = Channel::plain(&daemon, &dead.url()).await;
     channel.send(&["before"]).await;
     let mut backup = daemon.command(&["backup", "copy.db"]);
@@ -79,7 +79,7 @@ async fn a_restored_backup_skips_the_numbers_given_out_since() {
 #[tokio::test]
 async fn a_full_store_refuses_what_would_grow_it_until_it_has_drained() {
     let (daemon, dead) = (
-        start("limits.store_size = '1MiB'").await,
+        start_embedded("limits.store_size = '1MiB'").await,
         DeadCallback::hold(),
     );
     let channel = Channel::plain(&daemon, &dead.url()).await;

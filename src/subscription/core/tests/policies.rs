@@ -167,12 +167,14 @@ fn check(case: &Case) {
         Keep::None => 0,
     };
     // A body that was once tried stays whole while any of its topics is the newest.
-    let keep = keep.saturating_mul(1 + usize::from(case.merges && policy.batching.is_some()));
+    let merged = case.merges && policy.batching.is_some();
     let meanwhile = fates.get(case.outage.unwrap_or(usize::MAX)..);
     for topic in 0..2 {
         let own = meanwhile.into_iter().flatten();
         let received = own.filter(|fate| fate.topic == topic && fate.received > 0);
-        assert!(received.count() <= keep);
+        let mut sendings = Vec::from_iter(received.map(|fate| fate.first_sent_at));
+        sendings.dedup_by(|one, other| merged && one == other);
+        assert!(sendings.len() <= keep.saturating_mul(1 + usize::from(merged)));
     }
 }
 

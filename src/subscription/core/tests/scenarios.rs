@@ -72,3 +72,20 @@ fn an_outcome_is_written_soon_though_the_clock_is_set_back() {
     world.run_for(SECOND);
     assert_eq!(world.disk.backlog(), 0);
 }
+
+#[test]
+fn the_body_cache_bounds_what_waits_in_memory() {
+    for (cache, held) in [(Size::mebibytes(1), 24_000), (Size(0), 16 << 10)] {
+        let mut settings = Settings::default();
+        settings.delivery.body_cache = cache;
+        let plans = vec![Plan::new(Routes::Callback, Policy::default())];
+        let mut world = World::new(0, settings, true, plans);
+        for _ in 0..3000 {
+            world.publish(0, 0);
+        }
+        world.run_for(MILLISECOND);
+        // The first is under way.
+        assert_eq!(world.core.driver.accounts.total.cached_bytes, held - 8);
+        world.heal(100 * SECOND);
+    }
+}
