@@ -31,14 +31,11 @@ fn check_group(group: Group<'_>, length: usize, depth: usize) {
     let rebuilt = group
         .iter()
         .fold(Avps::default(), |avps, avp| avps.with(avp.key, avp.data));
-    assert!(rebuilt.bytes().len() <= length.next_multiple_of(4));
-    assert_eq!(rebuilt.is_empty(), length == 0);
-    assert!(
-        Group::parse(rebuilt.bytes())
-            .unwrap()
-            .iter()
-            .eq(group.iter())
-    );
+    let mut written = Vec::new();
+    rebuilt.encode(&mut written);
+    assert!(written.len() <= length.next_multiple_of(4));
+    assert_eq!(written.is_empty(), length == 0);
+    assert!(Group::parse(&written).unwrap().iter().eq(group.iter()));
     for avp in group.iter() {
         assert_eq!(check_value::<u32>(avp), avp.data.len() == 4);
         assert_eq!(check_value::<Time>(avp), avp.data.len() == 4);
