@@ -23,7 +23,13 @@ pub async fn answer(
     timeout: Duration,
     empty: Message,
 ) -> Result<Response, Problem> {
-    let polled = tokio::time::timeout(timeout, engine.poll(subscription.to_owned(), after)).await;
+    let origin = cursor_origin(subscription);
+    let unknown = || Problem::invalid("after", PollRefusal::UnknownCursor);
+    let number = match after {
+        None | Some(0) => after,
+        Some(cursor) => Some(cursor.checked_sub(origin).ok_or_else(unknown)?),
+    };
+    let polled = tokio::time::timeout(timeout, engine.poll(subscription.to_owned(), number)).await;
     let answer = match polled.unwrap_or(Ok(None)) {
         Ok(Some(answer)) => answer,
         Ok(None) => {
@@ -34,9 +40,7 @@ pub async fn answer(
             ));
         }
         Err(PollRefusal::Refused(refusal)) => return Err(refusal.into()),
-        Err(refusal @ PollRefusal::UnknownCursor) => {
-            return Err(Problem::invalid("after", refusal));
-        }
+        Err(PollRefusal::UnknownCursor) => return Err(unknown()),
     };
     let bytes = answer.message.body.clone();
     let body = match after {
@@ -49,7 +53,13 @@ pub async fn answer(
             }))
         }
     };
-    Ok(response(&answer.message, answer.cursor, body))
+    Ok(response(&answer.message, origin + answer.cursor, body))
+}
+
+/// Each subscription's cursors count up from a number of their own, so that one kept from another
+/// channel, or guessed, is refused and confirms nothing. It leaves room to stay exact in JavaScript.
+fn cursor_origin(subscription: &str) -> u64 {
+    (1 << 32) + (crate::store::stable_hash(&["cursor", subscription]) >> 12)
 }
 
 fn response(message: &Message, cursor: u64, body: Body) -> Response {

@@ -132,7 +132,7 @@ impl Channel {
             return Ok(());
         }
         Err(Problem::forbidden(
-            "the channel belongs to another requestor",
+            "the channel belongs to another requestor (in a query, write + as %2B)",
         ))
     }
 }

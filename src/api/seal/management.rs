@@ -81,6 +81,8 @@ struct Grant<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     notification_url: Option<String>,
     expiry_time: u64,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    latest_only: bool,
 }
 
 pub async fn create(
@@ -196,6 +198,10 @@ pub async fn delete(
     let mut request =
         Request::authorized(request::DELETE, &caller, &uri, &headers, &body, &settings)?;
     let channel = own_channel(&services, &mut request, id).await?;
+    // A misspelt request to remove one cluster must not delete the channel.
+    let known = [request::REQUESTOR, request::CHANNEL, "valIdClusterInfo"];
+    request::refuse_other_parameters(&uri, &known[..2])?;
+    request.refuse_other_members(&known)?;
     if let Some(leaving) = request.read::<Deletion>()?.cluster {
         let mut document = channel.document()?;
         if !document.clusters.contains(&leaving) {
@@ -313,6 +319,10 @@ fn grant(
         callback_url: secrets.callback_url(root, id),
         notification_url: pulled.then(|| secrets.notification_url(root, id)),
         expiry_time: lifetime.as_secs(),
+        latest_only: definition
+            .channels
+            .iter()
+            .any(|receiver| receiver.effective_policy().latest_only),
     };
     (
         [(CONTENT_TYPE, media_type), (CACHE_CONTROL, "no-store")],

@@ -33,7 +33,9 @@ pub fn routes(services: Arc<Services>) -> Router {
         // Any tail, since the requestor is checked before the URL.
         .route(
             &format!("{NOTIFICATIONS}/{{*tail}}"),
-            get(pull::poll).head(pull::refuse_head),
+            get(pull::poll)
+                .head(pull::refuse_method)
+                .fallback(pull::refuse_method),
         )
         .with_state(services)
 }

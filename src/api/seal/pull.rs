@@ -10,7 +10,7 @@ use http::{HeaderMap, HeaderValue, StatusCode, Uri};
 use super::address::NotificationAddress;
 use super::channel::{Channel, unknown_channel};
 use super::payload::payload;
-use super::request::{self, Request, query_parameter};
+use super::request::{self, CHANNEL, REQUESTOR, Request};
 use crate::api::Services;
 use crate::security::Caller;
 use crate::transport::long_poll;
@@ -69,7 +69,10 @@ async fn admit(
         return Err(unknown_channel());
     }
 
-    let after = query_parameter(&uri, "after")?.map(|cursor| cursor.parse());
+    request::refuse_other_parameters(&uri, &[REQUESTOR, CHANNEL, "after"])?;
+    let after = request
+        .anywhere(&uri, "after")?
+        .map(|cursor| cursor.parse());
     let reason = "expected 0, or the Notifd-Cursor of an earlier answer";
     let after = after
         .transpose()
@@ -77,8 +80,8 @@ async fn admit(
     Ok((id, after))
 }
 
-/// Served as a GET, it would consume messages and show none of them.
-pub async fn refuse_head() -> Problem {
+/// Also for HEAD: served as a GET, it would consume messages and show none of them.
+pub async fn refuse_method() -> Problem {
     Problem::new(StatusCode::METHOD_NOT_ALLOWED, "a pull is a GET")
         .with_header(ALLOW, HeaderValue::from_static("GET"))
 }

@@ -18,8 +18,8 @@ pub const UPDATE: &str = "application/vnd.3gpp.seal-update-notification-channel-
 pub const DELETE: &str = "application/vnd.3gpp.seal-delete-notification-channel-request";
 pub const PULL: &str = "application/vnd.3gpp.seal-pull-notification-message-request";
 
-const REQUESTOR: &str = "requestorIdentity";
-const CHANNEL: &str = "channelIdentifier";
+pub const REQUESTOR: &str = "requestorIdentity";
+pub const CHANNEL: &str = "channelIdentifier";
 
 objects! {
     Requestor {
@@ -74,6 +74,33 @@ impl Request {
         json::read(&self.members, self.tolerance)
     }
 
+    /// For a request that would do more harm without a member than with it.
+    pub fn refuse_other_members(&self, known: &[&str]) -> Result<(), Problem> {
+        let mut members = self.members.as_object().into_iter().flatten();
+        match members.find(|(name, value)| !value.is_null() && !known.contains(&name.as_str())) {
+            Some((name, _)) => Err(Problem::invalid(
+                format_args!("/{name}"),
+                format_args!("is unknown here; expected {}", known.join(", ")),
+            )),
+            None => Ok(()),
+        }
+    }
+
+    /// A member as text, which may come in the body or the query.
+    pub fn anywhere(&self, uri: &Uri, name: &str) -> Result<Option<String>, Problem> {
+        let in_body = match &self.members[name] {
+            Value::Null => None,
+            Value::String(text) => Some(text.clone()),
+            other => Some(other.to_string()),
+        };
+        match (query_parameter(uri, name)?, in_body) {
+            (Some(one), Some(other)) if one != other => {
+                Err(Problem::invalid(name, "is given with different values"))
+            }
+            (one, other) => Ok(one.or(other)),
+        }
+    }
+
     /// The channel that it names, in the path or as a parameter.
     pub fn channel(&mut self, in_path: Option<String>) -> Result<String, Problem> {
         if let Some(id) = in_path {
@@ -97,6 +124,19 @@ fn supply(members: &mut Value, name: &str, value: String) -> Result<(), Problem>
             members.insert(name.into(), value.into());
             Ok(())
         }
+    }
+}
+
+/// Each of ours narrows what a request does, so one that is misspelt must not be passed over.
+/// Names that begin with `_` are left to clients, for getting past caches.
+pub fn refuse_other_parameters(uri: &Uri, known: &[&str]) -> Result<(), Problem> {
+    let mut query = form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes());
+    match query.find(|(name, _)| !name.starts_with('_') && !known.contains(&&**name)) {
+        Some((name, _)) => Err(Problem::invalid(
+            name,
+            format_args!("is unknown in this query; expected {}", known.join(", ")),
+        )),
+        None => Ok(()),
     }
 }
 

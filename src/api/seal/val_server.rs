@@ -7,7 +7,7 @@ use http::{StatusCode, Uri};
 
 use super::channel::{Channel, Cluster};
 use super::payload;
-use super::request::query_parameter;
+use super::request::{query_parameter, refuse_other_parameters};
 use crate::api::Services;
 use crate::security::Caller;
 use crate::subscription::{Audience, Effect, Event, EventId, Operation, Published};
@@ -54,9 +54,10 @@ pub async fn accept(
 
 /// The one cluster that fits the identities in the query; as few as single it out will do.
 fn named_cluster<'a>(clusters: &'a [Cluster], uri: &Uri) -> Result<&'a Cluster, Problem> {
-    let user = query_parameter(uri, "valUserIdentity")?;
-    let service = query_parameter(uri, "valServiceId")?;
-    let application = query_parameter(uri, "valApplicationId")?;
+    let names = ["valUserIdentity", "valServiceId", "valApplicationId"];
+    refuse_other_parameters(uri, &names)?;
+    let [user, service, application] = names.map(|name| query_parameter(uri, name));
+    let (user, service, application) = (user?, service?, application?);
     let fits = |given: &Option<String>, own: &str| given.as_ref().is_none_or(|given| given == own);
     let mut fitting = clusters.iter().filter(|cluster| {
         fits(&user, &cluster.user)

@@ -74,6 +74,9 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     let mut output = Output::new(arguments.count, arguments.duplicate_interval.0);
     let remote = Remote::new(arguments.credentials, uri)?;
 
+    let wrong = |argument: &str, reason: &str| {
+        Err(crate::config::Faults(vec![(argument.into(), reason.into())]).into())
+    };
     match (uri.scheme_str(), &arguments.requestor) {
         (Some("ws" | "wss"), None) => {
             let subscriber = websocket::Subscriber {
@@ -88,11 +91,14 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
             pull::listen(&remote, uri, requestor, arguments.after, &mut output).await
         }
         (_, None) if uri.path().contains("/seal-nm/") => {
-            Err("a SEAL notification URL needs --requestor".into())
+            wrong("--requestor", "is needed with a SEAL notification URL")
         }
         (Some("http"), None) => callback::listen(uri, &mut output).await,
-        (_, Some(_)) => Err("--requestor goes with an http:// or https:// URL".into()),
-        _ => Err("expected a URI that begins with ws://, wss:// or http://".into()),
+        (_, Some(_)) => wrong("--requestor", "goes with an http:// or https:// URL"),
+        _ => wrong(
+            "URI",
+            "expected one that begins with ws://, wss:// or http://",
+        ),
     }
 }
 

@@ -137,7 +137,7 @@ impl Session {
         statement!("SELECT pg_notify($1, $2)", &self.channel, signal.payload())
     }
 
-    /// The size of the tables and the number of dead letters, as last read.
+    /// The size of the rows and the number of dead letters, as last read.
     pub fn usage(&self) -> (u64, u64) {
         (
             self.store_bytes.load(Relaxed),
@@ -184,8 +184,11 @@ impl Session {
     /// Apart from renewals, since it waits for a table that a vacuum is shortening.
     pub async fn measure(&self) -> Result<(), StoreError> {
         let size = statement!(
-            "SELECT sum(pg_table_size(name::regclass))::bigint FROM unnest(ARRAY['subscriptions', 'ledgers',
-                 'tallies', 'topics', 'entries', 'inboxes', 'dead_letters', 'seen_ids', 'records']) name"
+            "SELECT (used_bytes('subscriptions', 'length(definition)') + used_bytes('ledgers', 'length(ledger)')
+                 + used_bytes('tallies', 'length(member)') + used_bytes('topics', '0')
+                 + used_bytes('entries', 'length(body)') + used_bytes('inboxes', 'length(events)')
+                 + used_bytes('dead_letters', 'size') + used_bytes('seen_ids', '16')
+                 + used_bytes('records', 'length(key) + length(value)'))::bigint"
         );
         let size = self.connection().await?.run(size).await?;
         self.store_bytes

@@ -46,6 +46,18 @@ CREATE FUNCTION disconnect(instance text) RETURNS void LANGUAGE sql AS $$
     WHERE application_name = instance AND usename = session_user AND pid <> pg_backend_pid()
 $$;
 
+-- The size of a table's live rows, estimated from about 128 of its pages. Unlike the size of its
+-- files, this falls as soon as rows are deleted.
+CREATE FUNCTION used_bytes(name regclass, row_bytes text) RETURNS float8 LANGUAGE plpgsql AS $$
+DECLARE
+    share float8 := 1048576.0 / greatest(pg_relation_size(name), 1048576);
+    found float8;
+BEGIN
+    EXECUTE format('SELECT sum(80 + %s) FROM %s TABLESAMPLE SYSTEM ($1)', row_bytes, name)
+        INTO found USING share * 100;
+    RETURN coalesce(found, 0) / share;
+END $$;
+
 CREATE TABLE subscriptions (place bigint PRIMARY KEY, definition bytea NOT NULL);
 
 -- Apart from the definitions, and with room in each page, so that counting an event is cheap.

@@ -110,6 +110,20 @@ async fn a_node_that_is_paused_inside_a_commit_loses_it_with_its_lease() {
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
+async fn the_size_is_that_of_the_live_rows_and_needs_no_vacuum_to_fall() {
+    let session = join(&settings(), "a").await;
+    let size = async || {
+        session.measure().await.unwrap();
+        session.usage().0
+    };
+    run(&session, "INSERT INTO entries SELECT n, 0, 0, 0, 0, 0, 0, repeat('x', 920)::bytea FROM generate_series(1, 4000) n").await;
+    assert!((2_000_000..6_000_000).contains(&size().await));
+    run(&session, "DELETE FROM entries WHERE place < 4000").await;
+    assert!(size().await < 10_000);
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
 async fn a_newer_or_foreign_schema_is_refused() {
     let settings = settings();
     let session = join(&settings, "a").await;

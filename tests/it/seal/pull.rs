@@ -72,6 +72,44 @@ async fn messages_survive_a_kill_and_repeat_until_the_cursor_passes_them() {
 }
 
 #[tokio::test]
+async fn a_misspelt_or_misplaced_parameter_loses_nothing() {
+    let daemon = Daemon::start(PATIENT).await;
+    let other = Channel::create(daemon.public(), json!({})).await;
+    other.send("elsewhere").await;
+    let answer = other.pull("&after=0").await;
+    let foreign = answer.header("notifd-cursor").unwrap();
+    let channel = Channel::create(daemon.public(), json!({})).await;
+    channel.send("one").await;
+    channel.send("two").await;
+
+    channel
+        .pull(&format!("&after={foreign}"))
+        .await
+        .invalid("after");
+    channel.pull("&after=1").await.invalid("after");
+    channel.pull("&cursor=0").await.invalid("cursor");
+    channel
+        .post("valUserId=eve", "three")
+        .await
+        .invalid("valUserId");
+    let removal = format!("{}?requestorIdentity=ue1&valServiceId=maps", channel.link);
+    daemon
+        .public()
+        .delete(&removal)
+        .await
+        .invalid("valServiceId");
+    let removal = channel
+        .delete()
+        .json(&json!({"valIdClusterList": [cluster("maps")]}));
+    removal.await.invalid("/valIdClusterList");
+    assert_eq!(
+        pulled(channel.pull("").json(&json!({"after": 0})).await),
+        ["one", "two"]
+    );
+    assert_eq!(pulled(channel.pull("&after=0&_=123").await), ["one", "two"]);
+}
+
+#[tokio::test]
 async fn a_channel_can_keep_only_the_latest_message_of_each_cluster() {
     let daemon = Daemon::start(PATIENT).await;
     let changes = json!({"latestOnly": true, "valIdClusterList": two_clusters()});
