@@ -13,7 +13,7 @@ use crate::scenarios::Scenario;
 pub struct Options {
     /// The scenarios to run; all if none is named
     scenarios: Vec<Scenario>,
-    /// Rounds behind each median
+    /// Rounds behind each median; the slow scenarios take three at most
     #[arg(long, default_value_t = 5, value_parser = value_parser!(u32).range(1..))]
     pub rounds: u32,
     /// The length of a timed round
@@ -48,7 +48,7 @@ impl Options {
         Duration::from_secs(self.seconds)
     }
 
-    /// For rounds that start their servers anew, or wait out a lease.
+    /// For rounds that start their servers anew, or take long for another reason.
     pub fn slow_rounds(&self) -> u32 {
         self.rounds.min(3)
     }

@@ -3,8 +3,6 @@
 
 use std::collections::VecDeque;
 
-use foldhash::HashMap;
-
 use super::Item;
 use crate::time::Timestamp;
 
@@ -37,8 +35,8 @@ pub(super) struct Queue {
     entries: VecDeque<Entry>,
     /// The bodies of the first entries.
     bodies: VecDeque<Item>,
-    /// By position. Most channels have just topic 0, which is left out.
-    topics: HashMap<u64, u64>,
+    /// Each position at which the topic changes, with the new topic. Most channels have just one.
+    topics: VecDeque<(u64, u64)>,
     bytes: u64,
     cached_bytes: u64,
     /// The next entry to come has nothing before it to continue.
@@ -55,8 +53,8 @@ impl Queue {
         }
         self.entries.push_back(entry);
         self.bytes += u64::from(entry.size);
-        if topic != 0 {
-            self.topics.insert(entry.position, topic);
+        if topic != self.topics.back().map_or(0, |(_, topic)| *topic) {
+            self.topics.push_back((entry.position, topic));
         }
         if let Some(body) = body.filter(|_| unbroken && self.may_cache(cache_has_room)) {
             self.cache(body);
@@ -82,7 +80,10 @@ impl Queue {
     }
 
     pub fn topic(&self, entry: &Entry) -> u64 {
-        self.topics.get(&entry.position).copied().unwrap_or(0)
+        let changes = self
+            .topics
+            .partition_point(|(from, _)| *from <= entry.position);
+        changes.checked_sub(1).map_or(0, |last| self.topics[last].1)
     }
 
     pub fn bytes(&self) -> u64 {
@@ -112,8 +113,8 @@ impl Queue {
         let body = self.bodies.pop_front();
         self.bytes -= u64::from(entry.size);
         self.cached_bytes -= body.as_ref().map_or(0, |item| item.body.len() as u64);
-        if !self.topics.is_empty() {
-            self.topics.remove(&entry.position);
+        while (self.topics.get(1)).is_some_and(|(from, _)| *from <= entry.position) {
+            self.topics.pop_front();
         }
         if self.entries.is_empty() && self.entries.capacity() > PAGE_ENTRIES {
             *self = Self::default();
@@ -141,8 +142,12 @@ impl Queue {
         self.batch_broken |= broken;
         for entry in &removed {
             self.bytes -= u64::from(entry.size);
-            self.topics.remove(&entry.position);
         }
+        let with_topic = |entry: &Entry| (entry.position, self.topic(entry));
+        let mut topics: Vec<_> = self.entries.iter().map(with_topic).collect();
+        topics.dedup_by_key(|(_, topic)| *topic);
+        topics.shrink_to_fit();
+        self.topics = topics.into();
         removed
     }
 

@@ -124,6 +124,11 @@ impl BodyLimits {
             if gathered.is_empty() && body.is_end_stream() {
                 return Ok(piece);
             }
+            if gathered.capacity() - gathered.len() < piece.len() {
+                // Growing in long strides spares copying a large body again and again.
+                let stride = 7 * (gathered.len() + piece.len()) as u64;
+                gathered.reserve(piece.len() + stride.min(body.size_hint().lower()) as usize);
+            }
             gathered.extend_from_slice(&piece);
         }
         Ok(gathered.freeze())

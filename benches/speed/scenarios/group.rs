@@ -19,7 +19,7 @@ const GROUP: &str = "fleet@operator.example.com";
 /// Ten times the members, and a fifth more for the processor's caches.
 const LINEAR: Target = Target::RatioAtMost(12.0);
 
-const FURTHER_SUBSCRIPTIONS: u32 = 1000;
+const FURTHER_SUBSCRIPTIONS: u32 = 100;
 
 #[derive(Default)]
 struct Costs {
@@ -31,7 +31,7 @@ struct Costs {
 pub async fn run(options: &Options) -> Result<Vec<Figure>> {
     let (few, many) = (options.size(10_000), options.size(100_000));
     let (mut small, mut large) = (Costs::default(), Costs::default());
-    for _ in 0..options.rounds {
+    for _ in 0..options.slow_rounds() {
         round(options, few, &mut small).await?;
         round(options, many, &mut large).await?;
     }

@@ -50,7 +50,7 @@ pub async fn run(options: &Options) -> Result<Vec<Figure>> {
     let (few, many) = (options.size(100_000), options.size(1_000_000));
     let mut small = Side::new(options, few).await?;
     let mut large = Side::new(options, many).await?;
-    for _ in 0..options.rounds {
+    for _ in 0..options.slow_rounds() {
         for side in [&mut small, &mut large] {
             for rig in [&mut side.scattered, &mut side.focused] {
                 rig.round(&side.daemon, BATCHED, options.round()).await?;

@@ -25,6 +25,9 @@ pub fn read(
 ) -> Result<Vec<Operation>, Problem> {
     let text = json::text(body)?;
     let is_array = text.trim_start().starts_with('[');
+    if !is_array && let Some(operations) = read_lines(text, limits, received) {
+        return Ok(operations);
+    }
     let pieces = split(text, is_array, limits.batch_size)?;
     let mut operations = Vec::with_capacity(pieces.len());
     for (position, piece) in pieces.iter().enumerate() {
@@ -43,6 +46,24 @@ pub fn read(
         }
     }
     Ok(operations)
+}
+
+/// One sound event to a line needs no parser to be split. `None` leaves all else to the long way.
+fn read_lines(text: &str, limits: &LimitSettings, received: Timestamp) -> Option<Vec<Operation>> {
+    let lines = text
+        .split('\n')
+        .map(|line| line.trim_matches([' ', '\t', '\r']));
+    let lines = lines.filter(|line| !line.is_empty());
+    let lines: Vec<_> = lines.take(limits.batch_size.saturating_add(1)).collect();
+    if !(1..=limits.batch_size).contains(&lines.len()) {
+        return None;
+    }
+    let mut operations = Vec::with_capacity(lines.len());
+    for line in lines {
+        let event = event(line, limits.json_depth, received).ok()?;
+        operations.push(Operation::Publish(event));
+    }
+    Some(operations)
 }
 
 /// The text of each event.

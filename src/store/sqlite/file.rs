@@ -93,11 +93,13 @@ pub(super) fn open_for_writing(path: &Path) -> Result<Connection, StoreError> {
     let version = version(&connection, path)?;
     connection.set_db_config(keep_log, false)?;
     let mut prepare = || -> rusqlite::Result<()> {
+        // A queue uses its pages again and again, so a longer log leaves less to copy out of it.
         connection.execute_batch(
             "PRAGMA journal_mode = WAL;
              PRAGMA synchronous = FULL;
              PRAGMA cache_size = -16384;
              PRAGMA temp_store = MEMORY;
+             PRAGMA wal_autocheckpoint = 8192;
              PRAGMA journal_size_limit = 67108864;",
         )?;
         connection.set_prepared_statement_cache_capacity(32);

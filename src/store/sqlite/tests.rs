@@ -5,6 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use tempfile::TempDir;
 
 use super::*;
+use crate::store::EntryRow;
 
 fn place() -> (TempDir, std::path::PathBuf) {
     let folder = TempDir::new().unwrap();
@@ -144,5 +145,38 @@ async fn only_the_owner_can_read_the_store_its_log_and_its_backup() {
     for name in ["notifd.db", "notifd.db-wal", "copy.db"] {
         let permissions = path.with_file_name(name).metadata().unwrap().permissions();
         assert_eq!(permissions.mode() & 0o777, 0o600, "{name}");
+    }
+}
+
+/// Entries are inserted in bulk and then one by one, and these counts straddle the change.
+#[tokio::test]
+async fn any_number_of_entries_reads_back_and_one_clash_undoes_them_all() {
+    let entry = |n: i64| {
+        let mut row = EntryRow::from_columns([n << 8, 1, 2, n, 3, 4, -n, 8]);
+        row.item.body = n.to_be_bytes().to_vec().into();
+        row
+    };
+    for count in [1, 63, 64, 65, 200] {
+        let (_folder, path) = place();
+        let store = SqliteStore::open(&path).unwrap();
+        let batch = |numbers: Vec<i64>| {
+            Arc::new(Batch {
+                entries: numbers.into_iter().map(entry).collect(),
+                ..Batch::default()
+            })
+        };
+        let clashing = batch((1..=count).chain([1]).collect());
+        store.commit(clashing).await.unwrap_err();
+        assert_eq!(rows(&store).await, []);
+
+        store.commit(batch((1..=count).collect())).await.unwrap();
+        let positions = (1..=count as u64).map(|n| n << 8).collect();
+        let page = store.page(positions).await.unwrap();
+        let loaded = rows(&store).await.into_iter().zip(page);
+        let whole = loaded.map(|pair| match pair {
+            (Row::Entry(row), (_, Some(item))) => EntryRow { item, ..row },
+            other => panic!("{other:?}"),
+        });
+        assert!(whole.eq((1..=count).map(entry)), "{count}");
     }
 }

@@ -1,21 +1,26 @@
 //! Commits a batch as one transaction.
 
+use std::sync::LazyLock;
+
 use rusqlite::{Connection, Params, Result, Transaction, TransactionBehavior, params};
 
-use crate::store::{Batch, Committed, Partition, Trim};
+use crate::store::{Batch, Committed, EntryRow, Partition, Trim};
 
 pub(super) struct Writer {
     connection: Connection,
     dead_letters: u64,
+    page_size: u64,
 }
 
 impl Writer {
     pub fn new(connection: Connection) -> Result<Self> {
         let count: i64 =
             connection.query_row("SELECT count(*) FROM dead_letters", [], |row| row.get(0))?;
+        let page_size: u32 = connection.pragma_query_value(None, "page_size", |row| row.get(0))?;
         Ok(Self {
             connection,
             dead_letters: count as u64,
+            page_size: page_size.into(),
         })
     }
 
@@ -36,7 +41,7 @@ impl Writer {
             // An empty batch asks whether the store can be written.
             transaction.execute("UPDATE state SET probes = probes + 1", [])?;
         }
-        let store_bytes = used_bytes(&transaction)?;
+        let store_bytes = used_pages(&transaction)? * self.page_size;
         transaction.commit()?;
         self.dead_letters =
             (self.dead_letters + batch.dead_letters.len() as u64).saturating_sub(removed + expired);
@@ -127,24 +132,7 @@ fn write_entries(transaction: &Transaction<'_>, batch: &Batch) -> Result<()> {
         "DELETE FROM entries WHERE position BETWEEN ? AND ?",
         ranges,
     )?;
-    let entries = batch.entries.iter().map(|row| {
-        let (entry, item) = (&row.entry, &row.item);
-        (
-            entry.position as i64,
-            row.subscription as i64,
-            row.slot,
-            entry.number as i64,
-            entry.accepted_at.as_micros(),
-            row.flags(),
-            item.topic as i64,
-            &item.body[..],
-        )
-    });
-    each(
-        transaction,
-        "INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
-        entries,
-    )?;
+    insert_entries(transaction, &batch.entries)?;
     let renumbered = batch
         .renumbered
         .iter()
@@ -154,6 +142,46 @@ fn write_entries(transaction: &Transaction<'_>, batch: &Batch) -> Result<()> {
         "UPDATE entries SET number = ? WHERE position = ?",
         renumbered,
     )?;
+    Ok(())
+}
+
+/// Many rows to a statement, since starting one costs about as much as its row.
+fn insert_entries(transaction: &Transaction<'_>, rows: &[EntryRow]) -> Result<()> {
+    const COLUMNS: usize = 8;
+    const MANY: usize = 64;
+    // `OR FAIL` spares the journal that would undo one statement; an error undoes the whole commit.
+    fn sql(rows: usize) -> String {
+        let values = vec!["(?, ?, ?, ?, ?, ?, ?, ?)"; rows].join(", ");
+        format!("INSERT OR FAIL INTO entries VALUES {values}")
+    }
+    static STATEMENTS: LazyLock<[String; 2]> = LazyLock::new(|| [sql(MANY), sql(1)]);
+
+    let (bulk, rest) = rows.split_at(rows.len() - rows.len() % MANY);
+    for ((rows, count), sql) in [(bulk, MANY), (rest, 1)].into_iter().zip(&*STATEMENTS) {
+        if rows.is_empty() {
+            continue;
+        }
+        let mut statement = transaction.prepare_cached(sql)?;
+        for chunk in rows.chunks(count) {
+            for (row, first) in chunk.iter().zip((1..).step_by(COLUMNS)) {
+                let (entry, item) = (&row.entry, &row.item);
+                let numbers: [i64; COLUMNS - 1] = [
+                    entry.position as i64,
+                    row.subscription as i64,
+                    row.slot.into(),
+                    entry.number as i64,
+                    entry.accepted_at.as_micros(),
+                    row.flags().into(),
+                    item.topic as i64,
+                ];
+                for (number, place) in numbers.into_iter().zip(first..) {
+                    statement.raw_bind_parameter(place, number)?;
+                }
+                statement.raw_bind_parameter(first + numbers.len(), &item.body[..])?;
+            }
+            statement.raw_execute()?;
+        }
+    }
     Ok(())
 }
 
@@ -228,12 +256,11 @@ fn write_the_rest(transaction: &Transaction<'_>, batch: &Batch) -> Result<()> {
     Ok(())
 }
 
-fn used_bytes(transaction: &Transaction<'_>) -> Result<u64> {
+fn used_pages(transaction: &Transaction<'_>) -> Result<u64> {
     let pragma = |sql: &str| {
         transaction
             .prepare_cached(sql)?
             .query_row([], |row| row.get::<_, i64>(0))
     };
-    let pages = pragma("PRAGMA page_count")? - pragma("PRAGMA freelist_count")?;
-    Ok((pages * pragma("PRAGMA page_size")?) as u64)
+    Ok((pragma("PRAGMA page_count")? - pragma("PRAGMA freelist_count")?) as u64)
 }

@@ -76,7 +76,8 @@ impl Core {
         }
         let mut subscription = Subscription::new(
             State {
-                definition: Arc::new(definition),
+                // A copy, since the parser leaves room for four in every list.
+                definition: Arc::new(definition.clone()),
                 ledger,
             },
             format,

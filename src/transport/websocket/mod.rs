@@ -20,7 +20,7 @@ use crate::web::Problem;
 pub const REPLACED: u16 = 4000;
 
 /// Acknowledgements are short, and an idle socket keeps this much for as long as it lives.
-const READ_BUFFER: usize = 2048;
+const READ_BUFFER: usize = 1536;
 
 /// Frames are gathered up to this size for one write.
 const WRITE_BUFFER: usize = 32 << 10;

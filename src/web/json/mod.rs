@@ -70,9 +70,13 @@ pub fn text(body: &[u8]) -> Result<&str, Problem> {
 
 /// Refuses text whose arrays and objects nest deeper than `limit`.
 pub fn check_depth(text: &str, limit: usize) -> Result<(), Problem> {
-    let opens = |byte: &u8| matches!(byte, b'{' | b'[');
+    // Summed as bytes, so that one instruction takes many.
+    let opens = |chunk: &[u8]| -> usize {
+        let is_open = |byte: &u8| u8::from(matches!(byte, b'{' | b'['));
+        chunk.iter().map(is_open).sum::<u8>().into()
+    };
     // Counting is much quicker than following strings, and nearly always settles it.
-    if text.bytes().filter(opens).count() <= limit {
+    if text.as_bytes().chunks(128).map(opens).sum::<usize>() <= limit {
         return Ok(());
     }
     let (mut depth, mut in_string) = (0_usize, false);
