@@ -322,10 +322,13 @@ async fn listen_pulls_a_seal_channel_and_confirms_by_cursor() {
         assert_eq!(line["body"]["valNotificationMessage"], text);
         await_empty_backlog(&daemon).await;
     }
-    for (options, named) in [(&[][..], "--requestor"), (&["--requestor", "ue2"], "403")] {
+    for (options, named, code) in [
+        (&[][..], "--requestor", 2),
+        (&["--requestor", "ue2"], "403", 1),
+    ] {
         let outcome = Program::run(notifd(&["listen", url]).args(options))
             .await
-            .expect(1);
+            .expect(code);
         assert!(outcome.stderr.contains(named), "{outcome:?}");
     }
     let id = channel["channelIdentifier"].as_str().unwrap();

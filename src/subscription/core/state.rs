@@ -100,7 +100,7 @@ pub(super) struct Live {
 }
 
 impl ChannelDefinition {
-    pub(super) fn effective_policy(&self) -> &Policy {
+    pub fn effective_policy(&self) -> &Policy {
         self.policy.as_deref().unwrap_or(Policy::plain())
     }
 }
