@@ -5,6 +5,7 @@
 
 mod admin;
 mod api;
+mod causes;
 mod cli;
 mod cluster;
 mod config;

@@ -35,3 +35,10 @@ fn alphanumeric(length: usize) -> String {
     }
     text
 }
+
+/// The first eight bytes of SHA-256: the same in every release, and not to be steered by a client.
+pub fn digest(bytes: &[u8]) -> u64 {
+    let digest = ring::digest::digest(&ring::digest::SHA256, bytes);
+    let first = digest.as_ref().first_chunk();
+    u64::from_be_bytes(*first.expect("a digest has 32 bytes"))
+}

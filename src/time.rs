@@ -1,4 +1,4 @@
-//! Instants that mean the same after a restart, and durations as operators write them.
+//! Instants that mean the same after a restart.
 
 use std::fmt;
 use std::ops::{Add, Sub};

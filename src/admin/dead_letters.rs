@@ -189,17 +189,35 @@ pub async fn purge_many(
     Ok(Json(Purged { purged }))
 }
 
-/// Both are logged, since they change what a subscriber gets.
+/// Replays and purges change what a subscriber gets.
+fn log(count: u64, selection: &DeadLetterSelection, deed: &str) {
+    let DeadLetterSelection {
+        id,
+        owner,
+        subscription,
+        ..
+    } = selection;
+    if count > 0 {
+        tracing::info!(
+            count,
+            id,
+            owner,
+            subscription,
+            "an operator {deed} dead letters"
+        );
+    }
+}
+
 impl Admin {
     async fn replay(&self, selection: DeadLetterSelection) -> Result<u64, Problem> {
         let count = self.engine.replay(selection.clone()).await?;
-        tracing::info!(count, ?selection, "an operator replayed dead letters");
+        log(count, &selection, "replayed");
         Ok(count)
     }
 
     async fn purge(&self, selection: DeadLetterSelection) -> Result<u64, Problem> {
         let count = self.engine.purge(selection.clone()).await?;
-        tracing::info!(count, ?selection, "an operator purged dead letters");
+        log(count, &selection, "purged");
         Ok(count)
     }
 }

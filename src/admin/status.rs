@@ -64,6 +64,9 @@ struct ClusterNode {
     advertise: String,
     /// How many of the 256 it owns.
     partitions: usize,
+    /// Why it did not answer. Its counts are then missing from the sums.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<String>,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -88,7 +91,7 @@ pub fn is_up(peer: &PeerStatus) -> bool {
 }
 
 pub async fn summary(State(admin): State<Admin>) -> Result<Json<Status>, Problem> {
-    let counts = admin.engine.total_statistics().await?;
+    let (counts, nodes) = admin.engine.total_statistics().await?;
     let subscriptions = counts.subscriptions.iter();
     let peers = admin.network.peers().into_iter().map(|peer| Peer {
         up: is_up(&peer),
@@ -96,9 +99,10 @@ pub async fn summary(State(admin): State<Admin>) -> Result<Json<Status>, Problem
         state: peer.state.name(),
         last_error: peer.last_error,
     });
-    let nodes = admin.engine.nodes().into_iter().map(|node| ClusterNode {
+    let nodes = nodes.into_iter().map(|node| ClusterNode {
         advertise: node.advertise,
         partitions: node.partitions,
+        error: node.error,
     });
     Ok(Json(Status {
         version: env!("CARGO_PKG_VERSION"),

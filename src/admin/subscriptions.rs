@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::Admin;
 use super::content::{Moment, masked};
 use super::page::{Limit, Page, Parameters};
+use crate::config::auth::API_NAMES;
 use crate::subscription::{
     ChannelDefinition, ChannelStatus, Definition, Ending, Refusal, Scope, Selection, Snapshot,
 };
@@ -191,6 +192,10 @@ pub async fn list(
     Parameters(filter): Parameters<Filter>,
 ) -> Result<Json<Page<Subscription>>, Problem> {
     let limit = Limit::new(filter.limit)?;
+    if (filter.api.as_deref()).is_some_and(|api| !API_NAMES.contains(&api)) {
+        let reason = format!("expected one of {}", API_NAMES.join(", "));
+        return Err(Problem::invalid("api", reason));
+    }
     let selection = Selection {
         api: filter.api,
         owner: filter.owner,
@@ -224,6 +229,6 @@ pub async fn retry(
     if !admin.engine.retry_now(&id).await? {
         return Err(Refusal::NotFound.into());
     }
-    tracing::info!(subscription = ?id, "an operator asked for a retry");
+    tracing::info!(subscription = id, "an operator asked for a retry");
     Ok(StatusCode::NO_CONTENT)
 }

@@ -24,4 +24,5 @@ pub struct Services {
     pub last_known: LastKnown,
     pub addresses: AddressGuard,
     pub callbacks: CallbackClient,
+    pub turns: common::Turns,
 }

@@ -2,7 +2,7 @@
 
 use super::{ConfigFile, Failure, print};
 use crate::config::load;
-use crate::server;
+use crate::server::checks;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -15,10 +15,10 @@ pub struct Arguments {
 
 pub fn run(arguments: &Arguments) -> Result<(), Failure> {
     let settings = arguments.config.load()?;
-    let faults = server::check_files(&settings);
-    if !faults.is_empty() {
-        return Err(faults.into());
-    }
+    let mut faults = checks::unusable_files(&settings);
+    faults.0.extend(checks::expired_certificates(&settings).0);
+    faults.into_result()?;
+    checks::doubts(&settings).for_each(|doubt| eprintln!("warning: {doubt}"));
     if arguments.print {
         print(load::print(&settings).trim_end())
     } else {

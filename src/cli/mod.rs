@@ -73,6 +73,11 @@ impl ConfigFile {
 /// Why a command failed, in words for its user.
 type Failure = Box<dyn std::error::Error + Send + Sync>;
 
+/// A failure that exits like any other wrong argument.
+fn wrong(argument: &str, reason: &str) -> Failure {
+    Faults(vec![(argument.into(), reason.into())]).into()
+}
+
 /// Runs the command that the process was started with.
 pub fn run() -> ExitCode {
     let Arguments { command, config } = Arguments::parse();

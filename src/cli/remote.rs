@@ -17,7 +17,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 use tokio_util::either::Either;
 
-use super::{ConfigFile, Failure};
+use super::{ConfigFile, Failure, wrong};
 use crate::config::Span;
 use crate::config::delivery::ClientTlsSettings;
 use crate::security::tls;
@@ -85,7 +85,8 @@ impl Internal {
         };
         let uri = root.parse().ok();
         let uri = uri.filter(|uri: &Uri| matches!(uri.scheme_str(), Some("http" | "https")));
-        let uri = uri.ok_or("--url: expected a URL such as http://127.0.0.1:8081")?;
+        let uri =
+            uri.ok_or_else(|| wrong("--url", "expected a URL such as http://127.0.0.1:8081"))?;
         Ok((Remote::new(self.credentials, &uri)?, root))
     }
 }

@@ -58,7 +58,11 @@ impl Node {
         });
         let session = Arc::new(self.database.join(&self.advertise, is_new, hear).await?);
         self.store.begin(session.clone());
-        tracing::info!(epoch = session.epoch, advertise = ?self.advertise, "joined the cluster");
+        tracing::info!(
+            epoch = session.epoch,
+            advertise = self.advertise,
+            "joined the cluster"
+        );
         Ok(session)
     }
 
@@ -136,6 +140,7 @@ impl Node {
                     .filter(|it| it.advertise == self.advertise);
                 if at_our_address.count() > 1 {
                     tracing::error!(
+                        advertise = self.advertise,
                         "another node has the same cluster.advertise, so requests cannot be passed to it"
                     );
                 }

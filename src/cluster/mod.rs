@@ -117,7 +117,7 @@ impl Cluster for Node {
         self.list_everywhere(engine, selection).await
     }
 
-    async fn statistics(&self) -> Vec<Statistics> {
+    async fn statistics(&self) -> Vec<(String, Result<Statistics, String>)> {
         self.statistics_of_others().await
     }
 
@@ -137,6 +137,7 @@ impl Cluster for Node {
         let status = |member: &Member| NodeStatus {
             advertise: member.advertise.clone(),
             partitions: member.partitions.len(),
+            error: None,
         };
         self.roster.borrow().members.iter().map(status).collect()
     }

@@ -14,6 +14,7 @@ use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 
 use super::Node;
+use crate::causes;
 use crate::random::same_secret;
 use crate::store::postgres::Member;
 use crate::web::Problem;
@@ -91,9 +92,7 @@ impl Node {
         *request.uri_mut() = uri.map_err(|error| unsent(&error))?;
         tokio::select! {
             response = self.peers.0.request(request.map(Full::new)) => response.map(|it| it.map(Body::new)).map_err(|error| {
-                let causes = std::iter::successors(Some(&error as &dyn Error), |&cause| cause.source());
-                let causes: Vec<_> = causes.map(ToString::to_string).collect();
-                CallError::new(causes.join(": "), !error.is_connect())
+                CallError::new(causes::describe(&error), !error.is_connect())
             }),
             () = self.departure(member.epoch) => Err(CallError::new("it has left the cluster", true)),
         }

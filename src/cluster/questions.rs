@@ -101,26 +101,35 @@ impl Node {
         }
     }
 
-    /// The answers that come in time.
+    /// Each other node's address, with its answer if that comes in time.
     async fn ask_others<T: DeserializeOwned>(
         &self,
         route: &str,
         question: &(impl Serialize + Sync),
         patience: Duration,
-    ) -> Vec<T> {
+    ) -> Vec<(String, Result<T, CallError>)> {
         let mut asking = Vec::new();
         for member in self.others() {
             asking.push(async move {
                 let answer = timeout(patience, self.ask(&member, route, question)).await;
                 let answer = answer.unwrap_or_else(|late| Err(CallError::new(late, true)));
-                answer.inspect_err(|error| tracing::debug!(%error, node = ?member.advertise, route, "a node gave no answer")).ok()
+                if let Err(error) = &answer {
+                    tracing::debug!(%error, node = member.advertise, route, "a node gave no answer");
+                }
+                (member.advertise, answer)
             });
         }
-        join_all(asking).await.into_iter().flatten().collect()
+        join_all(asking).await
     }
 
-    pub(super) async fn statistics_of_others(&self) -> Vec<Statistics> {
-        self.ask_others("statistics", &(), SHORT_PATIENCE).await
+    pub(super) async fn statistics_of_others(&self) -> Vec<(String, Result<Statistics, String>)> {
+        let answers = self
+            .ask_others("statistics", &(), SHORT_PATIENCE)
+            .await
+            .into_iter();
+        answers
+            .map(|(node, answer)| (node, answer.map_err(|error| error.to_string())))
+            .collect()
     }
 
     /// Never a part: while a partition is between owners it waits, and then refuses.
@@ -137,9 +146,15 @@ impl Node {
                 self.ask_others::<Listing>("list", &selection, self.lease),
             );
             let (mut found, mut covered) = own?;
-            for (more, partitions) in others {
-                found.extend(more);
-                covered = covered.union(partitions);
+            let mut failures = Vec::new();
+            for (node, answer) in others {
+                match answer {
+                    Ok((more, partitions)) => {
+                        found.extend(more);
+                        covered = covered.union(partitions);
+                    }
+                    Err(error) => failures.push(format!("{node}: {error}")),
+                }
             }
             if covered == Partitions::ALL {
                 return Ok(found);
@@ -147,9 +162,10 @@ impl Node {
             if Instant::now() >= deadline {
                 tracing::warn!(
                     partitions = Partitions::ALL.without(covered).len(),
+                    failures = failures.join("; "),
                     "a list is refused, since no node answers for these"
                 );
-                return Err(Refusal::StoreFailed);
+                return Err(Refusal::NodeSilent);
             }
             sleep(RETRY).await;
         }
@@ -171,8 +187,8 @@ impl Node {
         for member in self.others() {
             selection.limit = limit.map(|limit| limit.saturating_sub(replayed as usize));
             replayed += self.ask::<u64>(&member, "replay", &selection).await.map_err(|error| {
-                tracing::error!(%error, node = ?member.advertise, "a node cannot replay its dead letters");
-                Refusal::StoreFailed
+                tracing::error!(%error, node = member.advertise, "a node cannot replay its dead letters");
+                Refusal::NodeSilent
             })?;
         }
         Ok(replayed)
@@ -185,6 +201,9 @@ impl Neighbours for Node {
         let answers = self
             .ask_others::<Vec<Known>>("last-known", wanted, SHORT_PATIENCE)
             .await;
-        answers.into_iter().flatten().collect()
+        answers
+            .into_iter()
+            .flat_map(|(_, known)| known.unwrap_or_default())
+            .collect()
     }
 }

@@ -219,11 +219,16 @@ impl ClientSettings {
 
 /// A token must fit in an `Authorization` header.
 pub(super) fn check_token(key: &str, token: Option<&Secret>, faults: &mut Faults) {
-    let is_usable = |text: &str| !text.is_empty() && text.bytes().all(|c| c.is_ascii_graphic());
+    faults.require(
+        token.is_none_or(|token| !token.reveal().is_empty()),
+        key,
+        "the token is empty; give it in the file or in this key's NOTIFD_ variable",
+    );
+    let is_usable = |text: &str| text.bytes().all(|c| c.is_ascii_graphic());
     faults.require(
         token.map(Secret::reveal).is_none_or(is_usable),
         key,
-        "expected one or more visible ASCII characters, without blanks",
+        "expected visible ASCII characters, without blanks",
     );
     faults.require(
         token.is_none_or(|token| token.reveal() != format!("{token:?}")),

@@ -30,11 +30,7 @@ impl Default for ClusterSettings {
 impl Settings {
     /// `cluster.advertise`, or else the internal listener's own address.
     pub fn advertised(&self) -> String {
-        match (&self.cluster.advertise, &self.internal.tls) {
-            (Some(root), _) => root.trim_end_matches('/').to_owned(),
-            (None, Some(_)) => format!("https://{}", self.internal.listen),
-            (None, None) => format!("http://{}", self.internal.listen),
-        }
+        self.internal.root(self.cluster.advertise.as_deref())
     }
 }
 
@@ -43,7 +39,9 @@ pub(super) fn check(settings: &Settings, faults: &mut Faults) {
     let is_root = |text: &String| {
         text.parse::<http::Uri>().is_ok_and(|uri| {
             matches!(uri.scheme_str(), Some("http" | "https"))
-                && uri.host().is_some_and(|host| !host.is_empty())
+                && uri
+                    .host()
+                    .is_some_and(|host| !["", "0.0.0.0", "[::]"].contains(&host))
                 && uri.path() == "/"
                 && !text.contains(['?', '#', '@'])
         })
@@ -51,7 +49,7 @@ pub(super) fn check(settings: &Settings, faults: &mut Faults) {
     faults.require(
         cluster.advertise.as_ref().is_none_or(is_root),
         "cluster.advertise",
-        "expected http://host:port or https://host:port",
+        "expected http://host:port or https://host:port, with a host that other nodes can reach",
     );
     faults.require(
         settings.store.url.is_none()

@@ -170,7 +170,11 @@ impl DeliverySettings {
             "delivery.callback.retry_schedule",
             "expected one or more durations above zero",
         );
-        faults.positive("delivery.websocket.idle_timeout", websocket.idle_timeout);
+        faults.require(
+            websocket.idle_timeout > websocket.ping_interval,
+            "delivery.websocket.idle_timeout",
+            "expected more than delivery.websocket.ping_interval, or quiet sockets are closed before their ping",
+        );
         callback.tls.check("delivery.callback.tls", faults);
     }
 }

@@ -62,6 +62,7 @@ impl Settings {
         self.auth.check(&mut faults);
         self.compat.check(&mut faults);
         self.network.check(&mut faults);
+        udm::check_callback_root(self, &mut faults);
         self.seal.check(&mut faults);
         self.onem2m.check(&mut faults);
         faults
@@ -91,6 +92,10 @@ impl Faults {
 
     pub fn positive(&mut self, key: &str, span: Span) {
         self.require(!span.0.is_zero(), key, "expected a duration above zero");
+    }
+
+    pub fn into_result(self) -> Result<(), Self> {
+        if self.is_empty() { Ok(()) } else { Err(self) }
     }
 
     pub fn is_empty(&self) -> bool {

@@ -34,6 +34,16 @@ pub enum NetworkKind {
     Udm,
 }
 
+impl NetworkKind {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Builtin => "builtin",
+            Self::S6t => "s6t",
+            Self::Udm => "udm",
+        }
+    }
+}
+
 /// How the core is brought back in line with the store.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -194,7 +204,11 @@ fn check_identity(key: &str, identity: &str, faults: &mut Faults) {
     faults.require(
         identity.len() <= 255 && identity.split('.').all(is_label),
         key,
-        "expected a domain name",
+        if identity.is_empty() {
+            "required: a domain name"
+        } else {
+            "expected a domain name"
+        },
     );
 }
 

@@ -108,6 +108,15 @@ impl Default for InternalSettings {
 }
 
 impl InternalSettings {
+    /// Where others reach this listener: at `given`, or else at its own address.
+    pub fn root(&self, given: Option<&str>) -> String {
+        match (given, &self.tls) {
+            (Some(root), _) => root.trim_end_matches('/').to_owned(),
+            (None, Some(_)) => format!("https://{}", self.listen),
+            (None, None) => format!("http://{}", self.listen),
+        }
+    }
+
     /// Whether the listener asks for credentials.
     pub fn is_closed(&self) -> bool {
         self.token.is_some() || !self.operator_certificates.is_empty()

@@ -43,8 +43,20 @@ impl StoreSettings {
                 Err(expected.into())
             }
             Ok(config) if config.get_hosts().is_empty() => Err(format!("{expected}, with a host")),
+            // The parser takes the first @ for the end of the password.
+            Ok(_)
+                if url
+                    .split('?')
+                    .next()
+                    .is_some_and(|it| it.matches('@').count() > 1) =>
+            {
+                Err("expected one @; write one in the password as %40".into())
+            }
             Ok(config) => Ok(config),
             Err(error) => Err(match std::error::Error::source(&error) {
+                Some(cause) if cause.to_string().contains("`ssl") => {
+                    format!("{cause}; certificates and keys are named in store.tls")
+                }
                 Some(cause) => format!("{expected}: {cause}"),
                 None => expected.into(),
             }),

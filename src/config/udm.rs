@@ -4,7 +4,8 @@ use http::Uri;
 use serde::{Deserialize, Serialize};
 
 use super::delivery::ClientTlsSettings;
-use super::{Faults, Secret, Span};
+use super::network::NetworkKind;
+use super::{Faults, Secret, Settings, Span};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -66,15 +67,28 @@ impl UdmSettings {
     }
 }
 
+pub(super) fn check_callback_root(settings: &Settings, faults: &mut Faults) {
+    let network = &settings.network;
+    let udm = (network.udm.as_ref()).filter(|_| network.kind == NetworkKind::Udm);
+    faults.require(
+        udm.is_none_or(|udm| udm.callback_root.is_some())
+            || !settings.internal.listen.ip().is_unspecified(),
+        "network.udm.callback_root",
+        "required when internal.listen is not one address",
+    );
+}
+
 fn check_url(key: &str, text: &str, faults: &mut Faults) {
     let usable = text.parse::<Uri>().is_ok_and(|uri| {
         matches!(uri.scheme_str(), Some("http" | "https"))
-            && uri.host().is_some_and(|host| !host.is_empty())
+            && uri
+                .host()
+                .is_some_and(|host| !["", "0.0.0.0", "[::]"].contains(&host))
     });
     faults.require(
         usable && !text.contains(['?', '#', '@']),
         key,
-        "expected an http or https URL with no query or user name",
+        "expected an http or https URL of one host, with no query or user name",
     );
 }
 

@@ -55,7 +55,7 @@ pub enum ScheduleError {
     #[error("{0:?} does not have seven fields: second, minute, hour, day, month, weekday, year")]
     FieldCount(String),
     #[error(
-        "{text:?} is not a {name}: expected *, n, a-b, a-b/step, */step or a list of them, from {lowest} to {highest}"
+        "{text:?} is no {name}: expected *, n, a-b, a-b/step, */step or a list of them, from {lowest} to {highest}, with a no greater than b"
     )]
     Field {
         text: String,

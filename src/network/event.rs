@@ -150,13 +150,7 @@ fn notice(subscription: &str, kind: u8, content: &impl Serialize) -> Event {
     let mut item = Item::new(kind, body(content));
     // Under a latest-only policy, only the very same news replaces a notice.
     item.topic = topic([&[kind], &item.body[..]]);
-    Event {
-        id: None,
-        audience: Audience::Subscription(subscription.into()),
-        subjects: SmallVec::new(),
-        effect: Effect::Notice,
-        item,
-    }
+    Event::for_subscription(subscription, Effect::Notice, item)
 }
 
 fn subjects(identities: impl Iterator<Item = Identity>) -> SmallVec<[String; 1]> {

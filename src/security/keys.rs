@@ -18,6 +18,7 @@ use serde::Deserialize;
 use tokio::sync::Mutex;
 
 use super::tls;
+use crate::causes;
 use crate::config::Faults;
 use crate::config::auth::{JwtSettings, KeySource};
 use crate::config::delivery::ClientTlsSettings;
@@ -121,13 +122,8 @@ impl Keys {
         match keys {
             Ok(keys) => self.current.store(Arc::new(keys)),
             Err(error) => {
-                let first: &(dyn Error + 'static) = error.as_ref();
-                let causes = std::iter::successors(Some(first), |error| (*error).source());
-                let error = causes
-                    .map(ToString::to_string)
-                    .collect::<Vec<_>>()
-                    .join(": ");
-                tracing::warn!(?error, "cannot read auth.jwt.keys; the keys so far stay");
+                let error = causes::describe(&*error);
+                tracing::warn!(error, "cannot read auth.jwt.keys; the keys so far stay");
             }
         }
     }

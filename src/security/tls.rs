@@ -13,6 +13,7 @@ use x509_parser::prelude::{FromDer, GeneralName, X509Certificate};
 
 use crate::config::delivery::ClientTlsSettings;
 use crate::config::server::TlsSettings;
+use crate::time::Timestamp;
 
 /// A file that cannot be used.
 #[derive(Debug, thiserror::Error)]
@@ -115,6 +116,14 @@ pub fn certificate_names(certificate: &CertificateDer<'_>) -> Vec<String> {
         .collect()
 }
 
+/// When the first certificate in a file runs out; `None` if the file cannot be read.
+pub fn expiry(path: &Path) -> Option<Timestamp> {
+    let chain = certificates("cert", path).ok()?;
+    let (_, certificate) = X509Certificate::from_der(chain.first()?).ok()?;
+    let seconds = certificate.validity().not_after.timestamp();
+    Some(Timestamp::from_micros(seconds.saturating_mul(1_000_000)))
+}
+
 /// A host without roots still delivers over `http` and WebSockets, so this does not fail.
 fn system_roots() -> RootCertStore {
     let found = rustls_native_certs::load_native_certs();
@@ -122,7 +131,7 @@ fn system_roots() -> RootCertStore {
     roots.add_parsable_certificates(found.certs);
     if roots.is_empty() {
         tracing::warn!(
-            errors = ?found.errors,
+            errors = Vec::from_iter(found.errors.iter().map(ToString::to_string)).join("; "),
             "the system has no root certificates: outgoing TLS needs a `ca` setting"
         );
     }

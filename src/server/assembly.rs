@@ -69,6 +69,7 @@ pub async fn assemble(
         last_known: last_known.clone(),
         addresses: addresses.clone(),
         callbacks: callbacks.clone(),
+        turns: Default::default(),
     });
     let public = websocket::routes(settings.clone(), engine.clone())
         .merge(t8::routes(services.clone()))

@@ -104,7 +104,7 @@ impl Guard {
             }
             Err(problem) => {
                 let (peer, status) = (link.peer, problem.status().as_u16());
-                tracing::debug!(%peer, status, detail = ?problem.detail(), "request refused");
+                tracing::debug!(%peer, status, detail = problem.detail(), "request refused");
                 must_close |= has_body && !Box::pin(refusal::skip_body(&head, body)).await;
                 problem.into_response()
             }

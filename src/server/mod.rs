@@ -1,6 +1,7 @@
 //! The life of the daemon: settings, log, ports, signals, drain.
 
 pub mod assembly;
+pub mod checks;
 mod guard;
 mod link;
 mod listener;
@@ -16,14 +17,12 @@ mod tests;
 use std::error::Error;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::sync::Arc;
 
 use tokio::signal::unix::{SignalKind, signal};
 
 pub use self::running::{Server, StartError};
+use crate::config::Settings;
 use crate::config::load::load;
-use crate::config::server::is_loopback;
-use crate::config::{Faults, Settings};
 
 /// The exit code for settings that cannot be used.
 const BAD_SETTINGS: u8 = 2;
@@ -57,13 +56,6 @@ pub fn serve(config_file: Option<PathBuf>) -> ExitCode {
     ExitCode::FAILURE
 }
 
-/// What is wrong with the certificates, keys and key set that the settings name.
-pub fn check_files(settings: &Settings) -> Faults {
-    rules::Rules::new(Arc::new(settings.clone()), None)
-        .err()
-        .unwrap_or_default()
-}
-
 async fn run(settings: Settings, config_file: Option<&Path>) -> Result<(), Box<dyn Error>> {
     // First of all, since any of the three would otherwise kill a daemon that is starting.
     let mut hang_up = signal(SignalKind::hangup())?;
@@ -76,7 +68,16 @@ async fn run(settings: Settings, config_file: Option<&Path>) -> Result<(), Box<d
         }
     };
 
-    warn_of_open_doors(&settings);
+    checks::log_doubts(&settings);
+    // No reason to stay down: the other listener and the callbacks still work.
+    for (key, reason) in checks::expired_certificates(&settings).0 {
+        tracing::error!(key, reason, "peers will refuse this certificate");
+    }
+    let network = settings.network.kind.name();
+    let store = match settings.store.url {
+        Some(_) => format!("PostgreSQL, schema {}", settings.store.schema),
+        None => settings.store.path.display().to_string(),
+    };
     // The usual soft limit, 1024, would come long before `limits.connections`.
     match rlimit::increase_nofile_limit(u64::MAX) {
         Ok(open_files) => tracing::debug!(open_files, "raised the limit of open files"),
@@ -89,6 +90,8 @@ async fn run(settings: Settings, config_file: Option<&Path>) -> Result<(), Box<d
     tracing::info!(
         server = %server.server,
         internal = %server.internal,
+        store,
+        network,
         version = env!("CARGO_PKG_VERSION"),
         "ready"
     );
@@ -104,21 +107,4 @@ async fn run(settings: Settings, config_file: Option<&Path>) -> Result<(), Box<d
         () = told_to_stop() => return Err("a second signal cut the drain short".into()),
     }
     Ok(())
-}
-
-/// What is allowed, but rarely meant.
-fn warn_of_open_doors(settings: &Settings) {
-    let (server, internal) = (&settings.server, &settings.internal);
-    let is_required = settings.auth.is_required();
-    if !is_loopback(server.listen) && !is_required {
-        tracing::warn!(
-            "auth.mode is \"none\": whoever reaches server.listen can act as any client"
-        );
-    }
-    if !is_loopback(server.listen) && is_required && server.tls.is_none() {
-        tracing::warn!("server.tls is not set: tokens travel in the clear unless a proxy adds TLS");
-    }
-    if !internal.is_closed() && (is_required || !is_loopback(internal.listen)) {
-        tracing::warn!("internal.token is not set: whoever reaches internal.listen is an operator");
-    }
 }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use tokio::sync::mpsc;
 
-use super::log;
 use super::rules::{Rules, SharedRules};
+use super::{checks, log};
 use crate::config::auth::Mode;
 use crate::config::{Faults, Settings, SharedSettings};
 use crate::transport::callback::CallbackClient;
@@ -38,9 +38,6 @@ impl Keeper {
     fn reload(&mut self, loaded: Result<Settings, Faults>) {
         let outcome = loaded.and_then(|mut settings| {
             let kept = keep_fixed(&self.settings.load(), &mut settings);
-            if !kept.is_empty() {
-                tracing::warn!(keys = ?kept, "these changes take effect only after a restart");
-            }
             // The mix must be sound too: a file may open the door and move to loopback at once.
             let mut faults = settings.check();
             faults.require(
@@ -48,20 +45,25 @@ impl Keeper {
                 "auth.mode",
                 r#"expected "none" written out, since a listener would stop asking for credentials"#,
             );
-            if !faults.is_empty() {
-                return Err(faults);
-            }
-            self.apply(Arc::new(settings))
+            faults.into_result()?;
+            self.apply(Arc::new(settings)).map(|()| kept)
         });
         match outcome {
-            Ok(()) => {
+            Ok(kept) => {
+                if !kept.is_empty() {
+                    let keys = kept.join(", ");
+                    tracing::warn!(keys, "these changes take effect only after a restart");
+                }
                 let settings = self.settings.load();
                 log::set_level(settings.log.level);
-                super::warn_of_open_doors(&settings);
+                checks::log_doubts(&settings);
                 tracing::info!("settings reloaded");
             }
             Err(faults) => {
-                tracing::error!(faults = ?faults.to_string(), "reload failed; the old settings stay");
+                tracing::error!(
+                    faults = faults.to_string(),
+                    "reload failed; the old settings stay"
+                );
             }
         }
     }
@@ -79,7 +81,7 @@ impl Keeper {
             match self.apply(settings.clone()) {
                 Ok(()) => return tracing::info!("certificates renewed"),
                 Err(faults) => tracing::error!(
-                    faults = ?faults.to_string(),
+                    faults = faults.to_string(),
                     "cannot use the changed certificates; the old ones stay"
                 ),
             }
@@ -89,6 +91,7 @@ impl Keeper {
     /// All or nothing.
     fn apply(&mut self, settings: Arc<Settings>) -> Result<(), Faults> {
         let certificates = Certificates::read(&settings);
+        checks::expired_certificates(&settings).into_result()?;
         let rules = Rules::new(settings.clone(), Some(&self.rules.load()))?;
         self.callbacks
             .reload(&settings)

@@ -59,7 +59,7 @@ impl Server {
     pub async fn start(mut settings: Settings) -> Result<Self, StartError> {
         // Unusable files are reported before any port opens.
         let certificates = Certificates::read(&settings);
-        Rules::new(Arc::new(settings.clone()), None)?;
+        super::checks::unusable_files(&settings).into_result()?;
         let public_socket = bind(Side::Public, &mut settings.server.listen)?;
         let internal_socket = bind(Side::Internal, &mut settings.internal.listen)?;
         let (server, internal) = (settings.server.listen, settings.internal.listen);

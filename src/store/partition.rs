@@ -38,6 +38,16 @@ impl Partition {
 pub struct Partitions([u64; 4]);
 
 impl Partitions {
+    /// A fresh id that falls into one of these partitions, of which there is at least one.
+    pub fn new_id(self) -> String {
+        loop {
+            let id = crate::random::identifier();
+            if self.contains(Partition::of_id(&id)) {
+                return id;
+            }
+        }
+    }
+
     pub const ALL: Self = Self([u64::MAX; 4]);
 
     pub fn contains(&self, partition: Partition) -> bool {

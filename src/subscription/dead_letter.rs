@@ -45,7 +45,7 @@ impl From<DeadLetter> for DeadLetterRow {
             message,
         } = letter;
         let (owner, subscription) = (route.owner.clone(), route.id.clone());
-        let details = super::core::to_json(&Details {
+        let details = super::to_json(&Details {
             accepted_at,
             cause,
             detail,

@@ -112,6 +112,10 @@ pub struct ChannelDefinition {
 }
 
 impl ChannelDefinition {
+    pub fn effective_policy(&self) -> &Policy {
+        self.policy.as_deref().unwrap_or(Policy::plain())
+    }
+
     pub fn set_policy(&mut self, policy: Policy) {
         self.policy = (policy != Policy::default()).then(|| Arc::new(policy));
     }

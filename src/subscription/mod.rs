@@ -24,3 +24,8 @@ pub use link::*;
 pub use operation::*;
 pub use sharing::*;
 pub use view::*;
+
+/// The stored form of one of the engine's own types.
+fn to_json(value: &impl serde::Serialize) -> String {
+    serde_json::to_string(value).expect("the engine's types have only strings as keys")
+}

@@ -15,7 +15,7 @@ use crate::delivery::Item;
 pub enum Operation {
     Create(Definition),
     /// Replaces the definition with the same id. Counts and queues stay. A subscription that has
-    /// ended stays ended; only its channels change.
+    /// ended stays ended.
     Update {
         definition: Definition,
         /// Refuses the transaction if the subscription has been updated since this was read.
@@ -75,6 +75,19 @@ pub struct Event {
     pub item: Item,
 }
 
+impl Event {
+    /// For the subscription with this id alone, and about nobody.
+    pub fn for_subscription(id: &str, effect: Effect, item: Item) -> Self {
+        Self {
+            id: None,
+            audience: Audience::Subscription(id.into()),
+            subjects: SmallVec::new(),
+            effect,
+            item,
+        }
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Audience {
     /// Every live subscription with an [`super::Interest`] that fits.
@@ -84,8 +97,6 @@ pub enum Audience {
     },
     /// The live subscription with this id, if there is one.
     Subscription(String),
-    /// One channel of a live subscription.
-    Channel { subscription: String, name: String },
 }
 
 impl Audience {
@@ -93,10 +104,7 @@ impl Audience {
     pub(super) fn subscription(&self) -> Option<&String> {
         match self {
             Self::Interested { .. } => None,
-            Self::Subscription(id)
-            | Self::Channel {
-                subscription: id, ..
-            } => Some(id),
+            Self::Subscription(id) => Some(id),
         }
     }
 }
@@ -175,6 +183,8 @@ pub enum Refusal {
     /// The log has the cause.
     #[error("the store cannot be written or read at the moment")]
     StoreFailed,
+    #[error("a node of the cluster does not answer at the moment")]
+    NodeSilent,
     #[error("the server is shutting down")]
     Stopping,
     /// As a response, this makes a node pass the whole request to the partition's owner. So a handler
@@ -187,7 +197,7 @@ pub enum Refusal {
 #[derive(Clone, Debug)]
 pub enum Notice {
     /// It matches no more, and its channels are draining.
-    Ended(Arc<Definition>, Ending),
+    Ended(Arc<Definition>),
     /// It is gone: drained after it ended, or deleted (`None`).
     Removed(Arc<Definition>, Option<Ending>),
 }

@@ -24,8 +24,8 @@ pub trait Cluster: Send + Sync {
     /// The first matches on every node, this one included, in no order.
     async fn list(&self, engine: &Engine, selection: Selection) -> Result<Vec<Snapshot>, Refusal>;
 
-    /// Those of the other nodes that answer.
-    async fn statistics(&self) -> Vec<Statistics>;
+    /// Each other node's address, with its figures or why it gave none.
+    async fn statistics(&self) -> Vec<(String, Result<Statistics, String>)>;
 
     /// Has every node replay those that are its own.
     async fn replay(&self, engine: &Engine, selection: DeadLetterSelection)
@@ -45,6 +45,8 @@ pub trait Cluster: Send + Sync {
 pub struct NodeStatus {
     pub advertise: String,
     pub partitions: usize,
+    /// Why it gave no figures, if it was asked for them.
+    pub error: Option<String>,
 }
 
 /// One stretch of a node's owning one partition. What was read from the store under one tenure

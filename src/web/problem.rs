@@ -136,10 +136,12 @@ impl From<Refusal> for Problem {
                 problem
             }
             // 409 is not among the codes of the 3GPP APIs, and trying again is the cure.
-            Refusal::Conflict | Refusal::StoreFull | Refusal::StoreFailed | Refusal::Stopping => {
-                Self::new(StatusCode::SERVICE_UNAVAILABLE, refusal)
-                    .with_header(RETRY_AFTER, HeaderValue::from(1))
-            }
+            Refusal::Conflict
+            | Refusal::StoreFull
+            | Refusal::StoreFailed
+            | Refusal::NodeSilent
+            | Refusal::Stopping => Self::new(StatusCode::SERVICE_UNAVAILABLE, refusal)
+                .with_header(RETRY_AFTER, HeaderValue::from(1)),
         }
     }
 }

@@ -247,6 +247,10 @@ async fn subscriptions_come_in_pages() {
 async fn bad_requests_name_their_fault() {
     let daemon = Daemon::start("").await;
     let client = daemon.internal();
+    client
+        .get(&format!("{SUBSCRIPTIONS}?api=monitoring"))
+        .await
+        .invalid("api");
     for (query, param) in [
         ("limit=0", "limit"),
         ("limit=501", "limit"),

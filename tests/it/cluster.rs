@@ -378,8 +378,13 @@ async fn requests_are_passed_to_the_advertised_address() {
         .settings("cluster.advertise = 'http://node.invalid'")
         .start()
         .await;
-    other.internal().get("/admin/v1/status").await.expect(200);
+    let status = other.internal().get("/admin/v1/status").await.expect(200);
     assert_eq!(stand_in.next().await.path, "/cluster/v1/statistics");
+    let nodes = &status.json()["nodes"];
+    assert!(
+        nodes[0]["error"].is_string() && nodes[1]["error"].is_null(),
+        "{nodes}"
+    );
 }
 
 #[tokio::test]

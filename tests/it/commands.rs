@@ -190,6 +190,19 @@ async fn emit_sends_again_when_told_to_retry() {
 }
 
 #[tokio::test]
+async fn emit_names_a_url_that_is_no_intake() {
+    let daemon = Daemon::start("").await;
+    let subscribers = format!("http://{}", daemon.server);
+    for (url, code, said) in [
+        (&*subscribers, 1, &*subscribers),
+        (&subscribers[7..], 2, "--url"),
+    ] {
+        let mut emit = Program::with_input(&mut notifd(&["emit", "--url", url]), lines(&["a"]));
+        assert!(emit.finish().await.expect(code).stderr.contains(said));
+    }
+}
+
+#[tokio::test]
 async fn health_follows_the_daemon_over_tls() {
     let authority = Authority::generate();
     let mut daemon = Daemon::setup().tls("internal", &authority).start().await;

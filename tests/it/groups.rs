@@ -359,3 +359,20 @@ async fn a_group_that_is_withdrawn_at_any_node_ends_its_resources_on_every_node(
         }
     }
 }
+
+#[tokio::test]
+async fn only_an_empty_list_empties_a_group() {
+    let daemon = Daemon::start("").await;
+    provision(&daemon, &[A]).await;
+    let path = format!("/admin/v1/groups/{GROUP}");
+    let members = async || daemon.internal().get(&path).await.json()["externalIds"].take();
+    daemon
+        .internal()
+        .put(&path)
+        .json(&json!({}))
+        .await
+        .invalid("/externalIds");
+    assert_eq!(members().await, json!([A]));
+    provision(&daemon, &[]).await;
+    assert_eq!(members().await, json!([]));
+}

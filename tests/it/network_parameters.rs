@@ -283,3 +283,23 @@ async fn a_withdrawn_group_ends_its_configuration_and_every_member_is_reported_a
     }
     read(&daemon, &created).await.problem(404);
 }
+
+#[tokio::test]
+async fn the_network_cancels_a_member_and_then_the_configuration() {
+    let (daemon, receiver) = (Daemon::start("").await, Receiver::start().await);
+    let created = for_group(&daemon, &receiver.url(), json!({})).await;
+    let cancellation = json!({"kind": "cancellation", "subscription": link(&created)});
+    daemon
+        .emit(&merged(&cancellation, json!({"cancelExternalIds": [A]})))
+        .await;
+    let failed = json!([{"externalIds": [A], "resultReason": "OTHER_REASON"}]);
+    assert_eq!(receiver.next().await.json()["configResults"], failed);
+    daemon
+        .emit(&merged(&cancellation, json!({"cancelInd": true})))
+        .await;
+    assert_eq!(
+        receiver.next().await.json(),
+        json!({"configuration": link(&created)})
+    );
+    read(&daemon, &created).await.problem(404);
+}

@@ -388,3 +388,31 @@ async fn the_lower_storage_priority_gives_way_under_the_owners_quota() {
     });
     assert_eq!(buried.await, (false, true));
 }
+
+#[tokio::test]
+async fn a_misspelt_member_is_refused() {
+    let (daemon, dead) = (Daemon::start("").await, DeadCallback::hold());
+    let asked = request(&dead.url(), json!({"polcy": {"latestOnly": true}}));
+    let reply = daemon.internal().post(CHANNELS).json(&asked).await;
+    assert!(reply.problem(400).contains("polcy"));
+}
+
+#[tokio::test]
+async fn concurrent_patches_all_apply() {
+    let (daemon, dead) = (Daemon::start("").await, DeadCallback::hold());
+    let channel = Channel::create(&daemon, &dead.url(), json!({})).await;
+    let policy = json!({"latestOnly": true, "afterOutage": "latest", "storagePriority": 3, "deliveryPriority": 4});
+    let members = policy.as_object().unwrap().iter();
+    let patches = members.map(|(name, value)| {
+        channel
+            .patch(json!({"policy": {name: value}}))
+            .into_future()
+    });
+    for reply in futures_util::future::join_all(patches).await {
+        reply.expect(200);
+    }
+    assert_eq!(
+        channel.client.get(&channel.link).await.json()["policy"],
+        policy
+    );
+}

@@ -113,10 +113,7 @@ async fn what_needs_a_restart_is_named_and_the_rest_applies() {
     );
     daemon.hang_up("settings reloaded").await;
     let warning = daemon.logged("restart").await;
-    assert!(
-        warning.contains(r#"["server.listen", "store"]"#),
-        "{warning}"
-    );
+    assert!(warning.contains("server.listen, store"), "{warning}");
     daemon
         .public()
         .get(&monitoring_path("af1"))
@@ -200,4 +197,25 @@ async fn a_stuck_receiver_holds_up_the_exit_only_until_the_deadline_or_a_second_
     daemon.program.signal("TERM");
     daemon.logged("draining").await;
     daemon.terminate().await.expect(1);
+}
+
+#[tokio::test]
+async fn an_expired_certificate_replaces_none_and_is_named_but_stops_no_start() {
+    let authority = Authority::generate();
+    let setup = Daemon::setup().tls("server", &authority);
+    let mut daemon = setup.start().await;
+    let expired = authority.issue_expired();
+    std::fs::write(daemon.path("server.pem"), expired.certificate).unwrap();
+    std::fs::write(daemon.path("server.key"), expired.key).unwrap();
+    let said = "server.pem: the certificate expired at 2020-02-03";
+    assert!(daemon.hang_up("reload failed").await.contains(said));
+    daemon
+        .public()
+        .get(&monitoring_path("af1"))
+        .await
+        .expect(200);
+    let checked = Program::run(&mut daemon.command(&["check-config"])).await;
+    assert!(checked.expect(2).stderr.contains(said));
+    daemon.restart().await;
+    assert!(daemon.logged("peers will refuse").await.contains(said));
 }

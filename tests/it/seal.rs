@@ -382,6 +382,9 @@ async fn deletion_takes_one_cluster_or_the_channel_and_ends_its_poll() {
             "valIdClusterInfo": cluster(service),
         }))
     };
+    let blank = json!({"requestorIdentity": "ue1", "channelIdentifier": channel.id, "valIdClusterInfo": ""});
+    let refused = daemon.public().delete(CHANNELS).json(&blank).await;
+    refused.invalid("/valIdClusterInfo");
     remove("maps").await.expect(200);
     remove("maps").await.problem(406);
     channel.post("valServiceId=maps", "gone").await.problem(403);

@@ -134,3 +134,109 @@ async fn a_client_may_have_its_own_sequence_form() {
         assert_eq!(socket.take().await.sequence_bytes, first);
     }
 }
+
+const S6T: &str = "network.kind = 's6t'
+    [network.s6t]
+    origin_host = 'a'
+    origin_realm = 'a'
+    destination_realm = 'a'
+    peers = ['hss.invalid:3868']";
+const UDM: &str = "network.kind = 'udm'\nnetwork.udm.api_root = 'https://udm.invalid'";
+const DATABASE: &str = "store.url = 'postgres://database.invalid/notifd'";
+
+#[tokio::test]
+async fn check_config_finds_what_would_stop_the_start() {
+    for (first, second, said) in [
+        (S6T, "tls.ca = 'gone'", "network.s6t.tls.ca: gone"),
+        (S6T, "listen = '127.0.0.1:0'", "network.s6t.listen: no peer"),
+        (
+            UDM,
+            "network.udm.tls.ca = 'gone'",
+            "network.udm.tls.ca: gone",
+        ),
+        (
+            UDM,
+            "internal.listen = '0.0.0.0:0'",
+            "network.udm.callback_root: required",
+        ),
+        (
+            UDM,
+            "network.udm.callback_root = 'http://0.0.0.0:1'",
+            "network.udm.callback_root: expected",
+        ),
+        (DATABASE, "store.tls.ca = 'gone'", "store.tls.ca: gone"),
+        (DATABASE, "cluster.tls.ca = 'gone'", "cluster.tls.ca: gone"),
+        (
+            DATABASE,
+            "cluster.advertise = 'http://[::]:1'",
+            "cluster.advertise: expected",
+        ),
+        (
+            "store.url = 'postgres://a:b@c@database.invalid/d'",
+            "",
+            "%40",
+        ),
+        (
+            "store.url = 'postgres://database.invalid/d?sslrootcert=a'",
+            "",
+            "store.tls",
+        ),
+        (
+            "delivery.websocket.ping_interval = '5m'",
+            "",
+            "idle_timeout: expected more than",
+        ),
+        (
+            "internal.token = ''",
+            "",
+            "internal.token: the token is empty",
+        ),
+    ] {
+        let setup = Daemon::setup().file("notifd.toml", format!("{first}\n{second}"));
+        let outcome = Program::run(&mut setup.command(&["check-config"])).await;
+        let faults = outcome.expect(2).stderr;
+        assert!(faults.contains(said), "{said}: {faults}");
+    }
+}
+
+#[tokio::test]
+async fn check_config_warns_of_settings_that_do_nothing_or_too_much() {
+    for (settings, said) in [
+        (
+            "network.udm.api_root = 'http://udm.invalid'",
+            "network.udm is not used",
+        ),
+        (
+            "network.s6t.peers = ['hss.invalid:1']",
+            "network.s6t is not used",
+        ),
+        ("network.s6t.tls.ca = 'a'", "no peer has tls = true"),
+        ("cluster.advertise = 'http://node.invalid'", "runs alone"),
+        (
+            "internal = { token = 'a', intake_token = 'a' }",
+            "every producer is an operator",
+        ),
+    ] {
+        let setup = Daemon::setup().file("notifd.toml", settings);
+        let outcome = Program::run(&mut setup.command(&["check-config"])).await;
+        let warnings = outcome.expect(0).stderr;
+        assert!(
+            warnings.contains(said) && warnings.lines().count() == 1,
+            "{warnings}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_json_log_holds_texts_as_they_are() {
+    let (daemon, receiver) = (
+        Daemon::start("log.format = 'json'").await,
+        Receiver::start().await,
+    );
+    receiver.answer(503);
+    let asked = serde_json::json!({"notificationDestination": receiver.url()});
+    daemon.subscribe("af1", asked).await;
+    daemon.emit(&location_event(UE, "1")).await;
+    let line = parse_json(daemon.logged("delivery failed").await);
+    assert_eq!(line["error"], "the callback answered 503");
+}

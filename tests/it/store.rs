@@ -101,3 +101,24 @@ async fn a_full_store_refuses_what_would_grow_it_until_it_has_drained() {
     .await;
     expect_frame(&mut socket, 4, "again").await;
 }
+
+#[tokio::test]
+async fn a_backup_beside_the_log_of_the_file_before_it_is_refused_untouched() {
+    let (mut daemon, dead) = (start_embedded("").await, DeadCallback::hold());
+    daemon.logged("the store is new and empty").await;
+    let channel = Channel::plain(&daemon, &dead.url()).await;
+    let mut backup = daemon.command(&["backup", "copy.db"]);
+    Program::run(&mut backup).await.expect(0);
+    channel.send(&["only in the log"]).await;
+    daemon.kill();
+    let copy = std::fs::read(daemon.path("copy.db")).unwrap();
+    std::fs::write(daemon.path(STORE), &copy).unwrap();
+    let refusal = refusal(&daemon).await;
+    assert!(refusal.contains("notifd.db-wal is the log of"), "{refusal}");
+    assert!(std::fs::read(daemon.path(STORE)).unwrap() == copy);
+
+    std::fs::remove_file(daemon.path("data/notifd.db-wal")).unwrap();
+    daemon.restart().await;
+    daemon.logged("the store is a restored backup").await;
+    expect_metric(&daemon, "backlog", 0).await;
+}

@@ -85,7 +85,7 @@ function figures(status) {
       `${count(status.deadLettered, "event")} given up in all`, status.deadLetters > 0 && "bad"),
     figure("Subscriptions", number(subscriptions),
       `${count(status.sockets, "socket")}, ${count(status.waitingPolls, "poll")}`),
-    figure("Store", size(status.storeBytes), "on disk"),
+    figure("Store", size(status.storeBytes), "in use"),
   ];
 }
 
@@ -94,8 +94,9 @@ function peer({ name, up, state, lastError }) {
     html("b", {}, name), " ", badge(up ? "good" : "bad", state), !up && lastError && small(lastError));
 }
 
-function node({ advertise, partitions }) {
-  return html("div", { class: "card" }, html("b", {}, advertise), " ", small(count(partitions, "partition")));
+function node({ advertise, partitions, error }) {
+  return html("div", { class: "card" }, html("b", {}, advertise), " ", error && badge("bad", "not counted"),
+    small(count(partitions, "partition")), error && small(error));
 }
 
 export function showOverview(status) {

@@ -143,7 +143,7 @@ impl Change<'_> {
         }
         let mut at_once = definition.clone();
         for channel in &mut at_once.channels {
-            let policy = channel.policy.as_deref().cloned().unwrap_or_default();
+            let policy = channel.effective_policy().clone();
             channel.set_policy(Policy {
                 batching: None,
                 ..policy
@@ -159,24 +159,15 @@ impl Change<'_> {
     }
 
     fn operations(&self, resource: &EventSubscription, definition: Definition) -> Vec<Operation> {
-        let mut operations = Vec::new();
-        match self.previous {
-            None => operations.push(Operation::Create(definition)),
-            Some((snapshot, record)) => {
-                if resource.report_limit() != record.resource.report_limit() {
-                    operations.push(Operation::ResetCounts(self.id.to_owned()));
-                }
-                let revision = Some(snapshot.revision);
-                operations.push(Operation::Update {
-                    definition,
-                    revision,
-                });
-            }
-        }
-        if self.may_test && resource.request_test_notification == Some(true) {
-            operations.push(Operation::Test(self.id.to_owned()));
-        }
-        operations
+        let has_new_limit =
+            (self.before()).is_some_and(|it| it.report_limit() != resource.report_limit());
+        let reset = has_new_limit.then(|| Operation::ResetCounts(self.id.to_owned()));
+        let test = self.may_test && resource.request_test_notification == Some(true);
+        let before = self.previous.map(|(snapshot, _)| snapshot);
+        reset
+            .into_iter()
+            .chain(common::put(definition, before, test))
+            .collect()
     }
 
     /// Oldest first; the newest ones if the limit has no room for all.

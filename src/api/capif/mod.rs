@@ -16,19 +16,16 @@ use http::{HeaderMap, StatusCode};
 use super::Services;
 use super::common::{self, habits};
 use crate::security::Caller;
-use crate::subscription::{Format, Operation, Refusal};
+use crate::subscription::{Format, Operation};
 use crate::web::Problem;
 use crate::web::body::Body;
-use crate::web::json::{self, Tolerance};
+
 use crate::web::root::ApiRoot;
 use change::Change;
 use record::{Notifications, Record};
 use resource::{EventSubscription, PATCHABLE};
 
 const API: &str = "capif-events";
-
-/// How often an update starts over because another one got in between.
-const UPDATE_ATTEMPTS: usize = 8;
 
 pub fn formats() -> Vec<Arc<dyn Format>> {
     vec![Arc::new(Notifications)]
@@ -91,11 +88,13 @@ async fn modify(
     Body(body): Body,
 ) -> Result<Json<EventSubscription>, Problem> {
     let merge = |current: &EventSubscription| {
-        let settings = services.settings.load();
-        let patch = habits::parse(&settings, &headers, json::MERGE_PATCH, &body)?;
-        let current = serde_json::to_value(current).expect("the model's types serialize");
-        let merged = json::apply_merge_patch(&current, &patch, &PATCHABLE)?;
-        json::read(&merged, Tolerance::of(&settings))
+        habits::read_patched(
+            &services.settings.load(),
+            &headers,
+            &body,
+            current,
+            &PATCHABLE,
+        )
     };
     update(&services, &caller, &root, &path, false, merge).await
 }
@@ -106,27 +105,22 @@ async fn update(
     root: &str,
     (owner, id): &(String, String),
     may_test: bool,
-    revise: impl Fn(&EventSubscription) -> Result<EventSubscription, Problem>,
+    revise: impl FnOnce(&EventSubscription) -> Result<EventSubscription, Problem>,
 ) -> Result<Json<EventSubscription>, Problem> {
-    for _ in 0..UPDATE_ATTEMPTS {
-        let snapshot = common::find(services, caller, API, owner, id).await?;
-        let record = Record::read(&snapshot.definition)?;
-        let change = Change {
-            services,
-            root,
-            owner,
-            id,
-            previous: Some((&snapshot, &record)),
-            may_test,
-        };
-        let planned = change.plan(revise(&record.resource)?).await?;
-        match services.engine.apply(planned.operations).await {
-            Ok(_) => return Ok(Json(planned.resource)),
-            Err(Refusal::Conflict) => {}
-            Err(refusal) => return Err(refusal.into()),
-        }
-    }
-    Err(Refusal::Conflict.into())
+    let _turn = services.turns.take(id).await;
+    let snapshot = common::find(services, caller, API, owner, id).await?;
+    let record = Record::read(&snapshot.definition)?;
+    let change = Change {
+        services,
+        root,
+        owner,
+        id,
+        previous: Some((&snapshot, &record)),
+        may_test,
+    };
+    let planned = change.plan(revise(&record.resource)?).await?;
+    services.engine.apply(planned.operations).await?;
+    Ok(Json(planned.resource))
 }
 
 async fn delete(

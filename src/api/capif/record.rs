@@ -1,10 +1,10 @@
 //! What is stored of a subscription, and how its notifications are written.
 
-use http::StatusCode;
 use serde::{Deserialize, Serialize};
 
 use super::API;
 use super::resource::EventSubscription;
+use crate::api::common;
 use crate::delivery::Message;
 use crate::model::CapifReport;
 use crate::subscription::{Definition, Format, Rendering};
@@ -23,15 +23,7 @@ pub struct Record {
 
 impl Record {
     pub fn read(definition: &Definition) -> Result<Self, Problem> {
-        serde_json::from_str(&definition.document).map_err(|error| {
-            tracing::error!(
-                id = definition.id,
-                ?error,
-                "a stored subscription is unreadable"
-            );
-            let detail = "the stored subscription cannot be read; delete it and create it again";
-            Problem::new(StatusCode::INTERNAL_SERVER_ERROR, detail)
-        })
+        common::stored(definition, &definition.document)
     }
 
     pub fn write(&self) -> String {

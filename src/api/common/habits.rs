@@ -7,6 +7,7 @@
 use std::num::NonZeroU64;
 
 use http::HeaderMap;
+use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
@@ -23,6 +24,19 @@ pub fn read<T: DeserializeOwned>(
 ) -> Result<T, Problem> {
     let value = parse(settings, headers, json::JSON, body)?;
     json::read(&value, Tolerance::of(settings))
+}
+
+/// A resource as it is after a merge patch, of which only the `patchable` members count.
+pub fn read_patched<T: Serialize + DeserializeOwned>(
+    settings: &Settings,
+    headers: &HeaderMap,
+    body: &[u8],
+    current: &T,
+    patchable: &[&str],
+) -> Result<T, Problem> {
+    let patch = parse(settings, headers, json::MERGE_PATCH, body)?;
+    let patched = json::apply_merge_patch(&serde_json::json!(current), &patch, patchable)?;
+    json::read(&patched, Tolerance::of(settings))
 }
 
 /// A body of the given media type, with its members' names as the standards spell them.
@@ -42,15 +56,18 @@ pub fn parse(
 
 /// Generated clients let their language's snake case through. The right spelling wins over it.
 fn respell(value: &mut Value) {
-    let Some(members) = value.as_object_mut() else {
-        return;
-    };
-    let names = members.keys().filter(|name| name.contains('_'));
-    for name in names.cloned().collect::<Vec<_>>() {
-        if let Some(mut member) = members.remove(&name) {
-            respell(&mut member);
-            members.entry(camel_case(&name)).or_insert(member);
+    match value {
+        Value::Array(items) => items.iter_mut().for_each(respell),
+        Value::Object(members) => {
+            members.values_mut().for_each(respell);
+            let names = members.keys().filter(|name| name.contains('_'));
+            for name in names.cloned().collect::<Vec<_>>() {
+                if let Some(member) = members.remove(&name) {
+                    members.entry(camel_case(&name)).or_insert(member);
+                }
+            }
         }
+        _ => {}
     }
 }
 
@@ -140,6 +157,7 @@ mod tests {
             "reachability_type": "DATA",
             "websock_notif_config": {"request_websocket_uri": true},
             "location_area5_g": {},
+        "eventFilters": [{"api_ids": ["a_b"]}],
             "external_id": "wrong@example.com",
             "externalId": "right@example.com",
             "_": 1,
@@ -149,6 +167,7 @@ mod tests {
             "reachabilityType": "DATA",
             "websockNotifConfig": {"requestWebsocketUri": true},
             "locationArea5G": {},
+        "eventFilters": [{"apiIds": ["a_b"]}],
             "externalId": "right@example.com",
             "": 1,
         });

@@ -46,9 +46,9 @@ pub async fn find(
     id: &str,
 ) -> Result<Snapshot, Problem> {
     caller.authorize(api, owner)?;
-    let found = services.engine.get(id).await?;
+    let found = super::get(&services.engine, api, id).await?;
     found
-        .filter(|found| found.definition.api == api && found.definition.owner == owner)
+        .filter(|found| found.definition.owner == owner)
         .ok_or_else(|| Refusal::NotFound.into())
 }
 
@@ -60,7 +60,7 @@ pub fn apply_client_policy(settings: &Settings, definition: &mut Definition) {
     };
     definition.max_reports = operators.limit_reports(definition.max_reports);
     for channel in &mut definition.channels {
-        let mut policy = channel.policy.as_deref().cloned().unwrap_or_default();
+        let mut policy = channel.effective_policy().clone();
         operators.apply(&mut policy);
         channel.set_policy(policy);
     }

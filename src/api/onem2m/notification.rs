@@ -1,12 +1,11 @@
 //! Notifications: what is queued, and how it becomes an HTTP request (TS-0004, 7.5.1).
 
-use std::hash::{DefaultHasher, Hash, Hasher};
-
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::API;
 use super::syntax::{Category, Release};
+use crate::api::common;
 use crate::delivery::{Item, Message};
 use crate::random;
 use crate::subscription::{Format, Rendering};
@@ -34,16 +33,7 @@ impl Queued {
 
 /// The topic under which a relay tracks the newest notification of one sender's subscription.
 pub fn topic(sender: &str, subscription: &str) -> u64 {
-    let digest = ring::digest::digest(
-        &ring::digest::SHA256,
-        format!("{sender} {subscription}").as_bytes(),
-    );
-    u64::from_be_bytes(
-        *digest
-            .as_ref()
-            .first_chunk()
-            .expect("a digest has 32 bytes"),
-    )
+    random::digest(format!("{sender} {subscription}").as_bytes())
 }
 
 /// What a channel needs to know to render its items.
@@ -82,11 +72,13 @@ impl Format for NotificationFormat {
 
     fn render(&self, rendering: &Rendering<'_>) -> Message {
         let Rendering { channel, items, .. } = *rendering;
-        let mut context: Context = serde_json::from_str(&channel.context).unwrap_or_default();
-        let policy = channel.policy.as_deref();
+        // The failure is logged, and a notification without its envelope is better than none.
+        let mut context: Context =
+            common::stored(rendering.definition, &channel.context).unwrap_or_default();
+        let policy = channel.effective_policy();
         // A group's channel is latest-only for the sake of the items that are marked so. It is
         // those marks, or the subscription's own category, that say what the whole is.
-        let stands_for_older = rendering.latest && !policy.is_some_and(|policy| policy.latest_only);
+        let stands_for_older = rendering.latest && !policy.latest_only;
         if stands_for_older
             || items
                 .iter()
@@ -95,7 +87,7 @@ impl Format for NotificationFormat {
             context.category = Some(Category::LATEST);
         }
 
-        let is_batch = items.len() > 1 || policy.is_some_and(|policy| policy.batching.is_some());
+        let is_batch = items.len() > 1 || policy.batching.is_some();
         let (opening, closing) = match is_batch {
             true => (r#"{"m2m:agn":{"m2m:sgn":["#, "]}}"),
             false => (r#"{"m2m:sgn":"#, "}"),
@@ -106,12 +98,11 @@ impl Format for NotificationFormat {
             .map(|(name, value)| format!(r#""{name}":{value},"#));
         let envelope = format!(r#"{{{}"nev":"#, members.collect::<String>());
         // The same items to the same receiver give the same ID, so that a retry can be told.
-        let mut request_id = DefaultHasher::new();
-        (&rendering.definition.id, &channel.name).hash(&mut request_id);
+        let mut identity = format!("{} {} ", rendering.definition.id, channel.name).into_bytes();
         let mut body = Vec::from(opening);
         for (index, item) in items.iter().enumerate() {
             let (token, content) = item.body.split_at(TOKEN_LENGTH.min(item.body.len()));
-            token.hash(&mut request_id);
+            identity.extend_from_slice(token);
             if index > 0 {
                 body.push(b',');
             }
@@ -124,6 +115,6 @@ impl Format for NotificationFormat {
             }
         }
         body.extend_from_slice(closing.as_bytes());
-        context.message(format!("{:016x}", request_id.finish()), body)
+        context.message(format!("{:016x}", random::digest(&identity)), body)
     }
 }

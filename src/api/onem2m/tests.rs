@@ -126,6 +126,7 @@ impl Node {
         let engine = engine.await.unwrap();
         engine.abandon(Partitions::ALL).await.unwrap();
         let services = Services {
+            turns: Default::default(),
             network: builtin::network(engine.clone()),
             last_known: LastKnown::new(settings.clone()),
             engine: engine.clone(),

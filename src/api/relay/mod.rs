@@ -15,14 +15,12 @@ use serde::Serialize;
 
 pub use self::resource::ChannelResource;
 use super::Services;
-use super::common::habits;
+use super::common::{self, habits};
 use crate::delivery::Message;
-use crate::subscription::{
-    Audience, Effect, Event, EventId, Format, Operation, Published, Rendering, Snapshot,
-};
+use crate::subscription::{EventId, Format, Operation, Published, Rendering, Snapshot};
 use crate::web::Problem;
 use crate::web::body::{Body, Verbatim};
-use crate::web::json::{self, Tolerance};
+
 use crate::web::root::{ApiRoot, PublicRoot};
 
 const API: &str = "relay";
@@ -61,8 +59,7 @@ impl Format for Unchanged {
     }
 
     fn render(&self, rendering: &Rendering<'_>) -> Message {
-        let item = &rendering.items[0];
-        Message::from_item(item).unwrap_or_else(|| Message::json(item.body.clone()))
+        Message::json(rendering.items[0].body.clone())
     }
 
     fn merges(&self) -> bool {
@@ -109,6 +106,7 @@ async fn replace(
     headers: HeaderMap,
     Body(body): Body,
 ) -> Result<Json<ChannelResource>, Problem> {
+    let _turn = services.turns.take(&id).await;
     let channel = find(&services, &id).await?;
     let resource = habits::read(&services.settings.load(), &headers, &body)?;
     let resource = commit(&services, &public, &id, resource, Some(channel)).await?;
@@ -123,12 +121,11 @@ async fn modify(
     headers: HeaderMap,
     Body(body): Body,
 ) -> Result<Json<ChannelResource>, Problem> {
+    let _turn = services.turns.take(&id).await;
     let channel = find(&services, &id).await?;
     let settings = services.settings.load_full();
-    let patch = habits::parse(&settings, &headers, json::MERGE_PATCH, &body)?;
-    let current = serde_json::json!(stored(&channel)?);
-    let patched = json::apply_merge_patch(&current, &patch, &PATCHABLE)?;
-    let resource = json::read(&patched, Tolerance::of(&settings))?;
+    let resource =
+        habits::read_patched(&settings, &headers, &body, &stored(&channel)?, &PATCHABLE)?;
     let resource = commit(&services, &public, &id, resource, Some(channel)).await?;
     Ok(shown(resource, &root, &id))
 }
@@ -162,21 +159,9 @@ async fn notify(
 ) -> Result<(StatusCode, Json<Accepted>), Problem> {
     find_live(&services, &id).await?;
     let key = content.idempotency_key;
-    let event = Event {
-        id: key.map(|key| EventId::new(&format!("{API}/{id}"), key.as_bytes())),
-        audience: Audience::Subscription(id),
-        subjects: Default::default(),
-        effect: Effect::Report,
-        item: content.message.to_item(),
-    };
-    let applied = services
-        .engine
-        .apply(vec![Operation::Publish(event)])
-        .await?;
-    if applied.events == [Published::Matched(0)] {
-        return Err(no_channel());
-    }
-    let duplicate = applied.events == [Published::Duplicate];
+    let key = key.map(|key| EventId::new(&format!("{API}/{id}"), key.as_bytes()));
+    let posted = common::post(&services.engine, &id, key, content.message.to_item()).await?;
+    let duplicate = posted.ok_or_else(no_channel)? == Published::Duplicate;
     Ok((StatusCode::ACCEPTED, Json(Accepted { duplicate })))
 }
 
@@ -187,30 +172,22 @@ async fn commit(
     mut resource: ChannelResource,
     current: Option<Snapshot>,
 ) -> Result<ChannelResource, Problem> {
-    let change = match current {
-        None => Operation::Create(resource.define(services, public_root, id, None)?),
-        Some(current) => {
-            let previous = (&*current.definition, &stored(&current)?);
-            Operation::Update {
-                definition: resource.define(services, public_root, id, Some(previous))?,
-                revision: Some(current.revision),
-            }
-        }
-    };
-    let mut operations = vec![change];
-    if resource.request_test_notification == Some(true) {
-        operations.push(Operation::Test(id.to_owned()));
-    }
+    let before = current.as_ref().map(stored).transpose()?;
+    let previous = current
+        .as_ref()
+        .map(|it| &*it.definition)
+        .zip(before.as_ref());
+    let definition = resource.define(services, public_root, id, previous)?;
+    let test = resource.request_test_notification == Some(true);
+    let operations = common::put(definition, current.as_ref(), test);
     services.engine.apply(operations).await?;
     Ok(resource)
 }
 
 /// Also a channel that has ended, whose receiver can be mended until it is drained.
 async fn find(services: &Services, id: &str) -> Result<Snapshot, Problem> {
-    let found = services.engine.get(id).await?;
-    found
-        .filter(|found| found.definition.api == API)
-        .ok_or_else(no_channel)
+    let found = common::get(&services.engine, API, id).await?;
+    found.ok_or_else(no_channel)
 }
 
 async fn find_live(services: &Services, id: &str) -> Result<Snapshot, Problem> {
@@ -225,12 +202,7 @@ fn no_channel() -> Problem {
 }
 
 fn stored(channel: &Snapshot) -> Result<ChannelResource, Problem> {
-    serde_json::from_str(&channel.definition.document).map_err(|_| {
-        Problem::new(
-            StatusCode::INTERNAL_SERVER_ERROR,
-            "the stored relay channel is damaged",
-        )
-    })
+    common::stored(&channel.definition, &channel.definition.document)
 }
 
 fn link(root: &str, id: &str) -> String {

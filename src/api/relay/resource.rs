@@ -19,7 +19,7 @@ use crate::web::{InvalidParam, Problem};
 
 /// A channel to one client of another network function.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[schemars(rename = "RelayChannel")]
 pub struct ChannelResource {
     /// The channel's own URI. Ignored in a request.

@@ -66,14 +66,8 @@ fn mark(channel: &str, secret: &str) -> String {
 
 /// A hash that is the same in every process and version.
 pub fn digest(parts: &[&str]) -> u64 {
-    let mut context = ring::digest::Context::new(&ring::digest::SHA256);
-    for part in parts {
-        context.update(&(part.len() as u64).to_be_bytes());
-        context.update(part.as_bytes());
-    }
-    let mut head = [0; 8];
-    head.copy_from_slice(&context.finish().as_ref()[..8]);
-    u64::from_be_bytes(head)
+    let framed = |part: &&str| [&(part.len() as u64).to_be_bytes(), part.as_bytes()].concat();
+    random::digest(&Vec::from_iter(parts.iter().flat_map(framed)))
 }
 
 #[cfg(test)]

@@ -8,6 +8,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 
 use super::API;
 use super::address::{Secrets, digest};
+use crate::api::common;
 use crate::model::schema::{objects, texts};
 use crate::subscription::{Definition, Engine, Snapshot};
 use crate::web::Problem;
@@ -92,12 +93,14 @@ pub struct Channel {
 
 impl Channel {
     pub async fn find(engine: &Engine, id: &str) -> Result<Option<Self>, Problem> {
-        let found = engine.get(id).await?;
-        let Some(snapshot) = found.filter(|snapshot| snapshot.definition.api == API) else {
+        let Some(snapshot) = common::get(engine, API, id).await? else {
             return Ok(None);
         };
         let receiver = snapshot.definition.channels.first();
-        let secrets = stored(receiver.map_or("", |receiver| &receiver.context))?;
+        let secrets = common::stored(
+            &snapshot.definition,
+            receiver.map_or("", |receiver| &receiver.context),
+        )?;
         Ok(Some(Self { snapshot, secrets }))
     }
 
@@ -106,7 +109,7 @@ impl Channel {
     }
 
     pub fn document(&self) -> Result<Document, Problem> {
-        stored(&self.definition().document)
+        common::stored(self.definition(), &self.definition().document)
     }
 
     pub fn is_live(&self) -> bool {
@@ -143,13 +146,4 @@ pub fn unknown_channel() -> Problem {
         StatusCode::NOT_ACCEPTABLE,
         "no channel has this channelIdentifier here; it may have expired or been deleted",
     )
-}
-
-fn stored<'a, T: Deserialize<'a>>(json: &'a str) -> Result<T, Problem> {
-    serde_json::from_str(json).map_err(|_| {
-        Problem::new(
-            StatusCode::INTERNAL_SERVER_ERROR,
-            "the stored channel is damaged",
-        )
-    })
 }

@@ -149,7 +149,7 @@ pub async fn update(
     let settings = services.settings.load_full();
     let mut request =
         Request::authorized(request::UPDATE, &caller, &uri, &headers, &body, &settings)?;
-    let channel = own_channel(&services, &mut request, id).await?;
+    let (_turn, channel) = own_channel(&services, &mut request, id).await?;
     if !channel.is_live() {
         return Err(unknown_channel());
     }
@@ -197,12 +197,20 @@ pub async fn delete(
     let settings = services.settings.load_full();
     let mut request =
         Request::authorized(request::DELETE, &caller, &uri, &headers, &body, &settings)?;
-    let channel = own_channel(&services, &mut request, id).await?;
+    let (_turn, channel) = own_channel(&services, &mut request, id).await?;
     // A misspelt request to remove one cluster must not delete the channel.
     let known = [request::REQUESTOR, request::CHANNEL, "valIdClusterInfo"];
     request::refuse_other_parameters(&uri, &known[..2])?;
     request.refuse_other_members(&known)?;
-    if let Some(leaving) = request.read::<Deletion>()?.cluster {
+    let names_cluster = request.has(known[2]);
+    let leaving = request.read::<Deletion>()?.cluster;
+    if names_cluster && leaving.is_none() {
+        return Err(Problem::invalid(
+            "/valIdClusterInfo",
+            "expected a cluster; leave it out to delete the channel",
+        ));
+    }
+    if let Some(leaving) = leaving {
         let mut document = channel.document()?;
         if !document.clusters.contains(&leaving) {
             let invalid = InvalidParam::new("/valIdClusterInfo", "is not in the channel's list");
@@ -224,16 +232,18 @@ pub async fn delete(
     Ok(StatusCode::OK)
 }
 
-async fn own_channel(
-    services: &Services,
+/// The channel, and the turn to change it.
+async fn own_channel<'a>(
+    services: &'a Services,
     request: &mut Request,
     in_path: Option<Path<String>>,
-) -> Result<Channel, Problem> {
+) -> Result<(common::Turn<'a>, Channel), Problem> {
     let id = request.channel(in_path.map(|Path(id)| id))?;
+    let turn = services.turns.take(&id).await;
     let channel = Channel::find(&services.engine, &id).await?;
     let channel = channel.ok_or_else(unknown_channel)?;
     channel.require_owner(&request.requestor)?;
-    Ok(channel)
+    Ok((turn, channel))
 }
 
 async fn replace(
@@ -241,15 +251,8 @@ async fn replace(
     channel: &Channel,
     definition: Definition,
 ) -> Result<(), Problem> {
-    let revision = Some(channel.snapshot.revision);
-    match services
-        .engine
-        .apply(vec![Operation::Update {
-            definition,
-            revision,
-        }])
-        .await
-    {
+    let operations = common::put(definition, Some(&channel.snapshot), false);
+    match services.engine.apply(operations).await {
         Ok(_) => Ok(()),
         Err(Refusal::NotFound) => Err(unknown_channel()),
         Err(refusal) => Err(refusal.into()),

@@ -74,6 +74,11 @@ impl Request {
         json::read(&self.members, self.tolerance)
     }
 
+    /// Whether the member has a value, even one that is read as absent.
+    pub fn has(&self, member: &str) -> bool {
+        !self.members[member].is_null()
+    }
+
     /// For a request that would do more harm without a member than with it.
     pub fn refuse_other_members(&self, known: &[&str]) -> Result<(), Problem> {
         let mut members = self.members.as_object().into_iter().flatten();

@@ -9,8 +9,9 @@ use super::channel::{Channel, Cluster};
 use super::payload;
 use super::request::{query_parameter, refuse_other_parameters};
 use crate::api::Services;
+use crate::api::common;
 use crate::security::Caller;
-use crate::subscription::{Audience, Effect, Event, EventId, Operation, Published};
+use crate::subscription::EventId;
 use crate::web::Problem;
 use crate::web::body::Verbatim;
 
@@ -33,23 +34,9 @@ pub async fn accept(
     let item = payload::item(named_cluster(&clusters, &uri)?, &content.message);
     // Each cluster has a VAL server of its own, which knows nothing of the others' keys.
     let scope = || format!("seal/{id}/{}", item.topic);
-    let event = Event {
-        id: content
-            .idempotency_key
-            .map(|key| EventId::new(&scope(), key.as_bytes())),
-        audience: Audience::Subscription(id),
-        subjects: Default::default(),
-        effect: Effect::Report,
-        item,
-    };
-    let applied = services
-        .engine
-        .apply(vec![Operation::Publish(event)])
-        .await?;
-    if applied.events == [Published::Matched(0)] {
-        return Err(gone());
-    }
-    Ok(StatusCode::ACCEPTED)
+    let key = (content.idempotency_key).map(|key| EventId::new(&scope(), key.as_bytes()));
+    let posted = common::post(&services.engine, &id, key, item).await?;
+    posted.map(|_| StatusCode::ACCEPTED).ok_or_else(gone)
 }
 
 /// The one cluster that fits the identities in the query; as few as single it out will do.

@@ -125,17 +125,8 @@ impl<'a, R: Resource> Change<'a, R> {
     }
 
     fn operations(&self, definition: Definition) -> Vec<Operation> {
-        let mut operations = vec![match self.before {
-            None => Operation::Create(definition),
-            Some(before) => Operation::Update {
-                definition,
-                revision: Some(before.snapshot.revision),
-            },
-        }];
-        if self.wants_test {
-            operations.push(Operation::Test(self.id.clone()));
-        }
-        operations
+        let before = self.before.map(|before| &before.snapshot);
+        common::put(definition, before, self.wants_test)
     }
 
     fn definition(&self, census: Census) -> Definition {

@@ -12,7 +12,6 @@ mod ranges;
 mod resource;
 mod routes;
 mod stored;
-mod turns;
 
 use std::sync::Arc;
 
@@ -26,11 +25,7 @@ use crate::subscription::Format;
 pub fn routes(services: Arc<Services>) -> Router {
     let monitoring = routes::of::<MonitoringEventSubscription>(post(monitoring::create));
     let parameters = routes::of::<NpConfiguration>(post(parameters::create));
-    let state = routes::Shared {
-        services,
-        turns: Arc::default(),
-    };
-    monitoring.merge(parameters).with_state(state)
+    monitoring.merge(parameters).with_state(services)
 }
 
 pub fn formats() -> Vec<Arc<dyn Format>> {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use axum::extract::{FromRequestParts, Path, State};
+use axum::extract::{FromRequestParts, Path};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, get};
 use axum::{Json, Router};
@@ -13,7 +13,7 @@ use serde::Deserialize;
 
 use super::resource::{Asked, Resource};
 use super::stored::{Representation, Stored};
-use super::turns::Turns;
+
 use super::{change, list};
 use crate::api::Services;
 use crate::api::common::{self, habits};
@@ -23,14 +23,8 @@ use crate::web::body::Body;
 use crate::web::root::ApiRoot;
 use crate::web::{InvalidParam, Problem, json};
 
-#[derive(Clone)]
-pub struct Shared {
-    pub services: Arc<Services>,
-    pub turns: Arc<Turns>,
-}
-
 /// The routes of one API, given its POST.
-pub fn of<R: Resource>(create: MethodRouter<Shared>) -> Router<Shared> {
+pub fn of<R: Resource>(create: MethodRouter<Arc<Services>>) -> Router<Arc<Services>> {
     let collection = format!("/{}/v1/{{owner}}/{}", R::API, R::COLLECTION);
     let one = get(read::<R>)
         .put(replace::<R>)
@@ -61,19 +55,22 @@ struct Id {
     id: String,
 }
 
-impl FromRequestParts<Shared> for Call {
+impl FromRequestParts<Arc<Services>> for Call {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut Parts, shared: &Shared) -> Result<Self, Problem> {
-        let caller = Caller::from_request_parts(parts, shared).await?;
-        let ApiRoot(root) = ApiRoot::from_request_parts(parts, shared).await?;
-        let path = Path::from_request_parts(parts, shared).await;
+    async fn from_request_parts(
+        parts: &mut Parts,
+        services: &Arc<Services>,
+    ) -> Result<Self, Problem> {
+        let caller = Caller::from_request_parts(parts, services).await?;
+        let ApiRoot(root) = ApiRoot::from_request_parts(parts, services).await?;
+        let path = Path::from_request_parts(parts, services).await;
         let Path(Owner { owner }) =
             path.map_err(|_| Problem::not_found("the path is not UTF-8 once it is decoded"))?;
         common::check_owner("scsAsId", &owner)?;
         Ok(Self {
-            services: Arc::clone(&shared.services),
-            settings: shared.services.settings.load_full(),
+            services: Arc::clone(services),
+            settings: services.settings.load_full(),
             caller,
             owner,
             root,
@@ -139,26 +136,24 @@ async fn read<R: Resource>(
 }
 
 async fn replace<R: Resource>(
-    State(shared): State<Shared>,
     call: Call,
     Path(Id { id }): Path<Id>,
     headers: HeaderMap,
     Body(body): Body,
 ) -> Result<Response, Problem> {
-    let _turn = shared.turns.take(&id).await;
+    let _turn = call.services.turns.take(&id).await;
     let before = call.find::<R>(&id).await?;
     let asked = call.asked(&headers, &body)?;
     Ok(call.show(change::update(&call, &before, asked).await?))
 }
 
 async fn modify<R: Resource>(
-    State(shared): State<Shared>,
     call: Call,
     Path(Id { id }): Path<Id>,
     headers: HeaderMap,
     Body(body): Body,
 ) -> Result<Response, Problem> {
-    let _turn = shared.turns.take(&id).await;
+    let _turn = call.services.turns.take(&id).await;
     let before = call.find::<R>(&id).await?;
     let patch = habits::parse(&call.settings, &headers, R::PATCH_MEDIA_TYPE, &body)?;
     let document = serde_json::to_value(&before.resource).expect("the model's types serialize");
@@ -171,12 +166,8 @@ async fn modify<R: Resource>(
     })
 }
 
-async fn delete<R: Resource>(
-    State(shared): State<Shared>,
-    call: Call,
-    Path(Id { id }): Path<Id>,
-) -> Result<Response, Problem> {
-    let _turn = shared.turns.take(&id).await;
+async fn delete<R: Resource>(call: Call, Path(Id { id }): Path<Id>) -> Result<Response, Problem> {
+    let _turn = call.services.turns.take(&id).await;
     let stored = call.find::<R>(&id).await?;
     let last_reports = change::delete(&call, &stored).await?;
     Ok(if R::KNOWN_TO_EVOLVED5G && call.settings.compat.evolved5g {

@@ -1,9 +1,9 @@
 //! A resource as the engine keeps it, and as a client sees it.
 
-use http::StatusCode;
 use serde::{Deserialize, Serialize};
 
 use super::resource::Resource;
+use crate::api::common;
 use crate::config::Settings;
 use crate::subscription::{ChannelDefinition, Definition, Snapshot};
 use crate::web::Problem;
@@ -73,15 +73,7 @@ impl<R: Resource> Stored<R> {
 }
 
 fn parse<'a, T: Deserialize<'a>>(definition: &'a Definition) -> Result<T, Problem> {
-    serde_json::from_str(&definition.document).map_err(|error| {
-        tracing::error!(
-            subscription = definition.id,
-            column = error.column(),
-            "a stored T8 resource cannot be read"
-        );
-        let detail = "the stored resource cannot be read";
-        Problem::new(StatusCode::INTERNAL_SERVER_ERROR, detail)
-    })
+    common::stored(definition, &definition.document)
 }
 
 /// A resource as the body of a response.

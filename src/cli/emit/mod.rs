@@ -129,6 +129,10 @@ impl Intake {
             tokio::time::sleep(pause).await;
             answer = self.remote.post(&self.url, body.clone()).await?;
         }
+        if answer.status == StatusCode::NOT_FOUND {
+            let hint = "expected the root of the internal listener";
+            return Err(format!("there is no intake at {}; {hint}", self.url).into());
+        }
         if answer.status != StatusCode::ACCEPTED {
             return Err(explain(&answer, batch).into());
         }

@@ -74,9 +74,7 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     let mut output = Output::new(arguments.count, arguments.duplicate_interval.0);
     let remote = Remote::new(arguments.credentials, uri)?;
 
-    let wrong = |argument: &str, reason: &str| {
-        Err(crate::config::Faults(vec![(argument.into(), reason.into())]).into())
-    };
+    let wrong = |argument: &str, reason: &str| Err(super::wrong(argument, reason));
     match (uri.scheme_str(), &arguments.requestor) {
         (Some("ws" | "wss"), None) => {
             let subscriber = websocket::Subscriber {

@@ -7,6 +7,7 @@ use futures_util::{SinkExt, StreamExt};
 use http::{StatusCode, Uri};
 use tokio::time::{Instant, MissedTickBehavior, interval_at, timeout};
 use tokio_tungstenite::tungstenite::client::IntoClientRequest;
+use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 use tokio_tungstenite::tungstenite::protocol::{CloseFrame, WebSocketConfig};
 use tokio_tungstenite::tungstenite::{Error, Message};
 use tokio_tungstenite::{WebSocketStream, client_async_with_config};
@@ -153,6 +154,10 @@ impl Subscriber<'_> {
             };
             match &interruption {
                 Interruption::Refused(answer) if answer.status == StatusCode::NOT_FOUND => {
+                    eprintln!("the subscription is gone");
+                    return Ok(());
+                }
+                Interruption::Closed(Some(close)) if close.code == CloseCode::Normal => {
                     eprintln!("the subscription is gone");
                     return Ok(());
                 }

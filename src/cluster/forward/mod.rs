@@ -175,7 +175,7 @@ async fn serve_anywhere(
                     Ok(response) => return Ok(response),
                     // The client must decide whether to repeat a change that may have been made.
                     Err(error) if error.was_sent && !head.method.is_safe() => {
-                        tracing::warn!(%error, node = ?owner.advertise, "a request that was passed on got no answer");
+                        tracing::warn!(%error, node = owner.advertise, "a request that was passed on got no answer");
                         return Err(Refusal::Elsewhere(partition).into());
                     }
                     Err(error) => failure = Some(format!("{}: {error}", owner.advertise)),
@@ -184,7 +184,7 @@ async fn serve_anywhere(
             if Instant::now() >= deadline || node.leaving.is_cancelled() {
                 tracing::warn!(
                     partition = partition.0,
-                    ?failure,
+                    failure,
                     "no node serves a request's partition"
                 );
                 return Err(Refusal::Elsewhere(partition).into());

@@ -72,10 +72,12 @@ async fn provision(
     let id: ExternalGroupId =
         (name.parse()).map_err(|invalid| Problem::invalid("externalGroupId", invalid))?;
     json::require_media_type(&headers, json::JSON)?;
-    let listed: GroupMembers = json::read(
-        &json::parse(&body, &groups.settings.load())?,
-        Tolerance::Tolerant,
-    )?;
+    let body = json::parse(&body, &groups.settings.load())?;
+    let listed: GroupMembers = json::read(&body, Tolerance::Tolerant)?;
+    if !body["externalIds"].is_array() && !body["msisdns"].is_array() {
+        let reason = "expected externalIds or msisdns; an empty list empties the group";
+        return Err(Problem::invalid("/externalIds", reason));
+    }
     let by_id = listed.external_ids.into_iter().map(Identity::ExternalId);
     let identities = by_id.chain(listed.msisdns.into_iter().map(Identity::Msisdn));
     let members = identities.map(|member| member.subject().into()).collect();

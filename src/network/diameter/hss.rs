@@ -207,7 +207,8 @@ impl Core for Hss {
     async fn remove(&self, old: &Configuration<Registration>) -> Result<(), Failure> {
         let avps = configuration::delete(&old.handle.scef, old.resource(), old.reference);
         let answer = self.ask(&old.handle.target, &avps).await?;
-        if is_absent(answer.outcome) {
+        // A device that the HSS no longer knows took its configurations with it.
+        if is_absent(answer.outcome) || answer.outcome == Outcome::USER_UNKNOWN {
             return Ok(());
         }
         answer.check(Some(old.reference))

@@ -1,6 +1,7 @@
 //! Reporting-Information-Requests from the HSS and the MMEs. One is answered only once all that it
 //! says is on disk.
 
+use std::collections::hash_map::Entry;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
@@ -74,9 +75,8 @@ impl Reporting {
         let mut events = Vec::new();
         let origin = origin(request, avps)?;
         for (index, news) in all.iter().enumerate() {
-            if !configurations.contains_key(&news.reference) {
-                let found = self.remote.look_up(news.reference).await?;
-                configurations.insert(news.reference, found);
+            if let Entry::Vacant(entry) = configurations.entry(news.reference) {
+                entry.insert(self.remote.look_up(news.reference).await?);
             }
             let is_ours = |ours: &str| news.scef.is_none_or(|scef| scef.eq_ignore_ascii_case(ours));
             match &configurations[&news.reference] {

@@ -169,7 +169,7 @@ impl Envelope {
             let reason = "expected true, or else cancelExternalIds or cancelMsisdns";
             return Err(Problem::invalid("/cancelInd", reason));
         }
-        let subscription = self.subscription_id(&[MONITORING])?;
+        let subscription = self.subscription_id(&[MONITORING, PARAMETERS])?;
         Ok(event::cancellation(subscription, &members))
     }
 

@@ -50,7 +50,7 @@ pub async fn run<C: Core>(remote: Arc<Remote<C>>, mut notices: broadcast::Receiv
                 flagged.into_iter().for_each(|id| agenda.add(id, now, 0));
             }
             notice = notices.recv() => match notice {
-                Ok(Notice::Ended(definition, _) | Notice::Removed(definition, None)) => {
+                Ok(Notice::Ended(definition) | Notice::Removed(definition, None)) => {
                     remote.ledger.flag(&definition.id);
                 }
                 Ok(Notice::Removed(_, Some(_))) => {}

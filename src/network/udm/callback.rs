@@ -20,7 +20,7 @@ use crate::network::event;
 use crate::network::last_known::LastKnown;
 use crate::network::remote::{Configuration, Remote};
 use crate::random;
-use crate::subscription::{Engine, Operation};
+use crate::subscription::{Engine, EventId, Operation};
 use crate::time::Timestamp;
 use crate::web::Problem;
 use crate::web::body::Body;
@@ -88,7 +88,15 @@ async fn reports(
     let operations: Vec<Operation> = observations
         .into_iter()
         .filter_map(|observation| watch.report(observation))
-        .map(|report| Operation::Publish(event::report_for(&id, report, now)))
+        .map(|report| {
+            // A report has no id, but its time stamp tells it from all but a repeat.
+            let mut event = event::report_for(&id, report, now);
+            event.id = Some(EventId::new(
+                "udm",
+                &[id.as_bytes(), &event.item.body].concat(),
+            ));
+            Operation::Publish(event)
+        })
         .collect();
     if !operations.is_empty() {
         callbacks

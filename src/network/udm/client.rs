@@ -18,8 +18,12 @@ use crate::network::interface::PeerStatus;
 use crate::network::remote::Failure;
 use crate::web::json;
 
+/// TS 29.500, 5.2.7.2: a 404 about the API's root, which says nothing of the resource.
+const WRONG_PATH: &str = "RESOURCE_URI_STRUCTURE_NOT_FOUND";
+
 /// The causes that a subscriber is told. Any other text of the UDM's could hold a SUPI.
-const TOLD_CAUSES: [&str; 8] = [
+const TOLD_CAUSES: [&str; 9] = [
+    WRONG_PATH,
     "USER_NOT_FOUND",
     "GROUP_IDENTIFIER_NOT_FOUND",
     "MONITORING_NOT_ALLOWED",
@@ -122,9 +126,9 @@ impl Client {
     /// Deletes a resource; that it is not there is as good.
     pub async fn delete(&self, service: Service, path: String) -> Result<(), Failure> {
         let answer = self.send(Call::new(service, Method::DELETE, path)).await?;
-        match answer.status() {
-            StatusCode::NOT_FOUND => Ok(()),
-            _ => answer.accepted().map(drop),
+        match answer.is_absent() {
+            true => Ok(()),
+            false => answer.accepted().map(drop),
         }
     }
 
@@ -143,11 +147,7 @@ impl Client {
         };
         let token = tokens.authorization(service, refused).await;
         token.map(Some).map_err(|error| {
-            tracing::warn!(
-                scope = service.name(),
-                ?error,
-                "no access token for the UDM"
-            );
+            tracing::warn!(scope = service.name(), error, "no access token for the UDM");
             Failure::Refused("the server has no access token for the UDM".into())
         })
     }
@@ -186,7 +186,7 @@ impl Client {
 
 /// The details are in the peer's state, for the operator.
 fn for_subscriber(failure: peer::Failure) -> Failure {
-    tracing::debug!(error = ?failure.to_string(), "a request to the UDM failed");
+    tracing::debug!(error = failure.to_string(), "a request to the UDM failed");
     match failure {
         peer::Failure::NotSent(_) => Failure::Refused("the UDM cannot be reached".into()),
         peer::Failure::Unanswered(_) => Failure::Unanswered("the UDM did not answer".into()),
@@ -216,6 +216,10 @@ impl Answer {
             StatusCode::BAD_GATEWAY | StatusCode::GATEWAY_TIMEOUT => Failure::Unanswered(text),
             _ => Failure::Refused(text),
         })
+    }
+
+    pub fn is_absent(&self) -> bool {
+        self.status() == StatusCode::NOT_FOUND && self.cause() != Some(WRONG_PATH)
     }
 
     pub fn is_about_unknown_target(&self) -> bool {

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use bytes::Bytes;
 use foldhash::HashMap;
 use http::header::LOCATION;
-use http::{Method, Response, StatusCode, Uri};
+use http::{Method, Response, Uri};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::Value;
@@ -219,7 +219,7 @@ impl Exposure {
         )
         .with(&new.request(root).patch_from(&old.request(root)));
         let answer = self.client.send(call).await?;
-        let is_lost = answer.status() == StatusCode::NOT_FOUND && !answer.is_about_unknown_target();
+        let is_lost = answer.is_absent() && !answer.is_about_unknown_target();
         Ok((!is_lost).then_some(answer))
     }
 

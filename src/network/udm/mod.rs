@@ -24,8 +24,7 @@ use self::watch::{Handle, Watch};
 use super::interface::{Acceptance, Network, PeerStatus, Request};
 use super::last_known::LastKnown;
 use super::remote::{Configuration, Configured, Content, Core, Failure, LoadError, Remote};
-use crate::config::udm::UdmSettings;
-use crate::config::{Settings, SharedSettings};
+use crate::config::SharedSettings;
 use crate::subscription::{Engine, Partition};
 use crate::web::Problem;
 
@@ -33,8 +32,7 @@ use crate::web::Problem;
 pub enum StartError {
     #[error("network.udm: required when network.kind is \"udm\"")]
     NoSettings,
-    #[error("network.udm.callback_root: required when internal.listen is not one address")]
-    NoCallbackRoot,
+
     #[error("network.udm: {0}")]
     Peer(Box<dyn std::error::Error + Send + Sync>),
     #[error(transparent)]
@@ -49,7 +47,7 @@ pub async fn start(
 ) -> Result<(Arc<dyn Network>, Router), StartError> {
     let current = settings.load_full();
     let own = current.network.udm.as_ref().ok_or(StartError::NoSettings)?;
-    let callback_root = callback_root(&current, own)?;
+    let callback_root = current.internal.root(own.callback_root.as_deref());
     let stopping = CancellationToken::new();
     let client = Arc::new(Client::start(own, &stopping)?);
     let udm = Udm {
@@ -65,16 +63,6 @@ pub async fn start(
         last_known,
     };
     Ok((Arc::new(UdmNetwork(remote)), callbacks.routes()))
-}
-
-fn callback_root(settings: &Settings, own: &UdmSettings) -> Result<String, StartError> {
-    let address = settings.internal.listen;
-    match (&own.callback_root, &settings.internal.tls) {
-        (Some(root), _) => Ok(root.trim_end_matches('/').to_owned()),
-        _ if address.ip().is_unspecified() => Err(StartError::NoCallbackRoot),
-        (None, Some(_)) => Ok(format!("https://{address}")),
-        (None, None) => Ok(format!("http://{address}")),
-    }
 }
 
 struct Udm {

@@ -16,6 +16,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_rustls::TlsConnector;
 use tokio_util::sync::CancellationToken;
 
+use crate::causes::describe;
 use crate::config::udm::UdmSettings;
 use crate::network::interface::{PeerState, PeerStatus};
 use crate::security::tls;
@@ -137,7 +138,7 @@ impl Peer {
         if status.state != state {
             let (peer, state) = (&status.name, state.name());
             match error {
-                Some(error) => tracing::warn!(peer, state, ?error, "a peer changed state"),
+                Some(error) => tracing::warn!(peer, state, error, "a peer changed state"),
                 None => tracing::info!(peer, state, "a peer changed state"),
             }
         }
@@ -230,13 +231,4 @@ impl Peer {
         });
         Ok(Connection { sender, closed })
     }
-}
-
-/// An error with its causes: hyper's own words say little.
-fn describe(error: &(dyn Error + 'static)) -> String {
-    let causes = std::iter::successors(Some(error), |error| (*error).source());
-    causes
-        .map(ToString::to_string)
-        .collect::<Vec<_>>()
-        .join(": ")
 }

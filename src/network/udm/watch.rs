@@ -133,7 +133,11 @@ impl<'a> Watch<'a> {
                     .is_none_or(|given| given == *reference)
         });
         if !is_wanted {
-            tracing::debug!(subscription, event = ?&*observation.event_type, "a report that was not asked for is passed over");
+            tracing::debug!(
+                subscription,
+                event = &*observation.event_type,
+                "a report that was not asked for is passed over"
+            );
             return None;
         }
         let member = observation.device.take();

@@ -1,6 +1,5 @@
 //! Statements, sent in flights over a borrowed connection.
 
-use std::error::Error;
 use std::io;
 
 use deadpool_postgres::{ClientWrapper, Object, Pool, PoolError};
@@ -9,6 +8,7 @@ use tokio_postgres::types::{FromSql, ToSql};
 use tokio_postgres::{Row, RowStream};
 use tokio_util::sync::CancellationToken;
 
+use crate::causes;
 use crate::store::StoreError;
 
 pub(super) struct Statement<'a> {
@@ -158,15 +158,11 @@ impl From<tokio_postgres::Error> for StoreError {
                 Self::Failed(words)
             };
         }
-        let causes = || std::iter::successors(Some(&error as &dyn Error), |&cause| cause.source());
-        let words = causes()
-            .map(ToString::to_string)
-            .collect::<Vec<_>>()
-            .join(": ");
+        let words = causes::describe(&error);
         // rustls reports a certificate that it refuses as invalid data.
         let is_network = |cause: &io::Error| cause.kind() != io::ErrorKind::InvalidData;
         if error.is_closed()
-            || causes()
+            || causes::chain(&error)
                 .filter_map(|cause| cause.downcast_ref())
                 .any(is_network)
         {

@@ -1,6 +1,7 @@
 //! The store's file: its lock, its format version, and its backup.
 
 use std::fs::{File, OpenOptions, TryLockError};
+use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use rusqlite::{Connection, ErrorCode, OpenFlags};
@@ -85,13 +86,37 @@ fn version(connection: &Connection, path: &Path) -> Result<usize, StoreError> {
     }
 }
 
+/// SQLite would replay another file's log into a backup that was put in its place.
+fn refuse_stale_log(path: &Path) -> std::io::Result<()> {
+    /// The header's write version: 1 in a backup, and 2 once a file has had a log of its own.
+    const WRITE_VERSION: usize = 18;
+    let mut log = path.canonicalize()?.into_os_string();
+    log.push("-wal");
+    if !std::fs::metadata(&log).is_ok_and(|log| log.len() > 0) {
+        return Ok(());
+    }
+    let mut header = Vec::new();
+    File::open(path)?.take(100).read_to_end(&mut header)?;
+    match header.get(WRITE_VERSION) {
+        Some(2) => Ok(()),
+        _ => Err(std::io::Error::other(format!(
+            "{} is the log of the file that was here before; move it away",
+            log.display()
+        ))),
+    }
+}
+
 pub(super) fn open_for_writing(path: &Path) -> Result<Connection, StoreError> {
+    refuse_stale_log(path).map_err(|error| failure("open the store", path, error))?;
     let mut connection = open(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
     // A file that we refuse stays as it is, even if its log has not been folded in.
     let keep_log = rusqlite::config::DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE;
     connection.set_db_config(keep_log, true)?;
     let version = version(&connection, path)?;
     connection.set_db_config(keep_log, false)?;
+    if version == 0 {
+        tracing::info!(path = %path.display(), "the store is new and empty");
+    }
     let mut prepare = || -> rusqlite::Result<()> {
         // A queue uses its pages again and again, so a longer log leaves less to copy out of it.
         connection.execute_batch(

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use super::handover::shared_topics;
 use super::state::Removal;
-use super::{Core, Key, to_json};
+use super::{Core, Key};
 use crate::store::{Batch, Partition, TallyRow};
+use crate::subscription::to_json;
 use crate::time::Timestamp;
 
 /// How far the numbers of a restored backup move on: more than a channel sends between two backups,

@@ -361,7 +361,7 @@ impl Driver {
                     tracing::warn!(
                         subscription = definition.id,
                         cause = cause.name(),
-                        ?detail,
+                        detail = &*detail,
                         "a notification became a dead letter"
                     );
                 }
@@ -403,7 +403,7 @@ impl Driver {
                     tracing::warn!(
                         subscription = definition.id,
                         failures,
-                        ?error,
+                        error = &*error,
                         "delivery failed"
                     );
                 }

@@ -84,7 +84,7 @@ impl Groups {
 impl Group {
     /// The change that stores this group under its name, or removes that name.
     pub fn record(name: String, group: Option<&Self>) -> RecordChange {
-        let value = group.map(|group| Bytes::from(super::to_json(&group.members)));
+        let value = group.map(|group| Bytes::from(crate::subscription::to_json(&group.members)));
         RecordChange {
             namespace: GROUPS_NAMESPACE,
             key: name,

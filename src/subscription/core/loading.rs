@@ -22,7 +22,10 @@ impl Core {
 
     pub fn load(&mut self, row: Row) -> Result<(), StoreError> {
         match row {
-            Row::Restored => self.restored = true,
+            Row::Restored => {
+                tracing::info!("the store is a restored backup, so sequence numbers skip ahead");
+                self.restored = true;
+            }
             Row::Seen(row) => self.seen.load(row),
             Row::Subscription {
                 key,

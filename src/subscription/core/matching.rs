@@ -44,10 +44,7 @@ impl Core {
                 keys.sort_unstable();
                 keys.dedup();
             }
-            Audience::Subscription(id)
-            | Audience::Channel {
-                subscription: id, ..
-            } => {
+            Audience::Subscription(id) => {
                 keys.extend(self.registry.find_upcoming(id).map(|(key, _)| key));
             }
         }
@@ -64,23 +61,16 @@ impl Core {
             .upcoming()
             .filter(|state| state.ending(accepted_at).is_none())?;
         let definition = &state.definition;
-        let channel = match &event.audience {
-            Audience::Interested { kind, attributes } => {
-                is_interested(definition, kind, attributes, &event.subjects, &self.groups)
-                    .then_some(None)?
-            }
-            Audience::Subscription(_) => None,
-            Audience::Channel { name, .. } => definition
-                .channels
-                .iter()
-                .any(|channel| channel.name == *name)
-                .then_some(Some(name.as_str()))?,
-        };
+        if let Audience::Interested { kind, attributes } = &event.audience
+            && !is_interested(definition, kind, attributes, &event.subjects, &self.groups)
+        {
+            return None;
+        }
         let changes = tally_changes(definition, event, &self.groups, |member| {
             subscription.upcoming_tally(member)
         })?;
 
-        let dropped = self.stage_item(key, channel, &event.item);
+        let dropped = self.stage_item(key, None, &event.item);
         let staged = self.staged(key)?;
         let limit = staged.state.definition.max_reports;
         if event.effect == Effect::Report {

@@ -113,8 +113,3 @@ impl Core {
         self.failing.is_none() && !self.driver.stopping
     }
 }
-
-/// The stored form of one of the engine's own types.
-pub(super) fn to_json(value: &impl serde::Serialize) -> String {
-    serde_json::to_string(value).expect("the engine's types have only strings as keys")
-}

@@ -164,7 +164,7 @@ impl Core {
 
         let definition = &subscription.current.definition;
         self.notices
-            .extend(ended.map(|ending| Notice::Ended(definition.clone(), ending)));
+            .extend(ended.map(|_| Notice::Ended(definition.clone())));
         match removal {
             None => self.touch(key),
             Some(removal) => self.remove(key, removal),

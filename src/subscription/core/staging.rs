@@ -317,7 +317,7 @@ impl Core {
             found => {
                 // With its old id, the WebSocket URI that its receiver holds works again.
                 if found.is_some() {
-                    route.id = crate::subscription::handle::id_in(
+                    route.id = crate::store::Partitions::new_id(
                         [Partition::of_id(&route.id)].into_iter().collect(),
                     );
                 }

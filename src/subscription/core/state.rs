@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use tokio::sync::oneshot;
 
 use super::members::Tally;
-use crate::delivery::{Channel, Memory, Numbering, PendingTest, Policy};
+use crate::delivery::{Channel, Memory, Numbering, PendingTest};
 use crate::subscription::{ChannelDefinition, Definition, Ending, Outbox, PollAnswer};
 use crate::time::Timestamp;
 
@@ -97,12 +97,6 @@ pub(super) struct Live {
     pub poll: Option<oneshot::Sender<PollAnswer>>,
     /// The host for which it stands at the turnstile.
     pub waiting_for_host: Option<u64>,
-}
-
-impl ChannelDefinition {
-    pub fn effective_policy(&self) -> &Policy {
-        self.policy.as_deref().unwrap_or(Policy::plain())
-    }
 }
 
 impl State {
@@ -227,6 +221,6 @@ impl Subscription {
         };
         let memories = self.channels.iter().enumerate().filter_map(remembered);
         let saved: SavedLedger<&Ledger> = (&state.ledger, memories.collect());
-        super::to_json(&saved)
+        crate::subscription::to_json(&saved)
     }
 }

@@ -39,16 +39,6 @@ struct Shared {
     dead_letter_work: Mutex<()>,
 }
 
-/// A fresh id that falls into one of these partitions, of which there is at least one.
-pub(super) fn id_in(partitions: Partitions) -> String {
-    loop {
-        let id = crate::random::identifier();
-        if partitions.contains(Partition::of_id(&id)) {
-            return id;
-        }
-    }
-}
-
 fn unreadable(error: StoreError) -> Refusal {
     tracing::error!(%error, "the store cannot be read");
     Refusal::StoreFailed
@@ -127,7 +117,7 @@ impl Engine {
     /// An id for a new subscription, in a partition that this node owns if it owns any.
     pub fn new_id(&self) -> String {
         let owned = self.0.ownership.borrow().partitions();
-        id_in(if owned.is_empty() {
+        Partitions::new_id(if owned.is_empty() {
             Partitions::ALL
         } else {
             owned
@@ -135,7 +125,7 @@ impl Engine {
     }
 
     pub fn new_id_in(&self, partition: Partition) -> String {
-        id_in([partition].into_iter().collect())
+        Partitions::new_id([partition].into_iter().collect())
     }
 
     /// Commits all of the operations or none. Once this returns `Ok`, they are on disk.
@@ -257,17 +247,22 @@ impl Engine {
         self.ask(move |core| core.retry_now(&id)).await?
     }
 
-    /// Summed over the nodes that answer.
-    pub async fn total_statistics(&self) -> Result<Statistics, Refusal> {
+    /// The sum over the nodes that answer, and the state of every node.
+    pub async fn total_statistics(&self) -> Result<(Statistics, Vec<NodeStatus>), Refusal> {
         let mut total = self.statistics().await?;
-        if let Some(cluster) = self.cluster() {
-            cluster
-                .statistics()
-                .await
-                .iter()
-                .for_each(|other| total.add(other));
+        let Some(cluster) = self.cluster() else {
+            return Ok((total, Vec::new()));
+        };
+        let mut nodes = cluster.nodes();
+        for (advertise, answer) in cluster.statistics().await {
+            match answer {
+                Ok(other) => total.add(&other),
+                Err(error) => (nodes.iter_mut())
+                    .filter(|node| node.advertise == advertise)
+                    .for_each(|node| node.error = Some(error.clone())),
+            }
         }
-        Ok(total)
+        Ok((total, nodes))
     }
 
     /// Of this node.

@@ -10,7 +10,7 @@ use super::{Engine, unreadable};
 use crate::store::{Partitions, Row, StoreError};
 use crate::subscription::core::Core;
 use crate::subscription::runner::{Signal, report};
-use crate::subscription::{Cluster, Event, NodeStatus, Ownership, Refusal, Topics};
+use crate::subscription::{Cluster, Event, Ownership, Refusal, Topics};
 use crate::time::Timestamp;
 
 /// How long a handover waits for the answers to attempts under way. One that comes later only
@@ -25,12 +25,6 @@ impl Engine {
 
     pub(super) fn cluster(&self) -> Option<&Arc<dyn Cluster>> {
         self.0.cluster.as_ref()
-    }
-
-    /// The members of the cluster; none with the embedded store.
-    pub fn nodes(&self) -> Vec<NodeStatus> {
-        self.cluster()
-            .map_or_else(Vec::new, |cluster| cluster.nodes())
     }
 
     /// [`Self::is_ready`], whatever the lease.

@@ -22,6 +22,7 @@ use hyper_util::rt::{TokioExecutor, TokioTimer};
 use connector::GuardedConnector;
 pub use destination::parse_destination;
 
+use crate::causes;
 use crate::config::{Settings, SharedSettings};
 use crate::delivery::{CallResult, Message};
 use crate::security::AddressGuard;
@@ -47,14 +48,13 @@ pub struct CallbackError(String);
 
 impl CallbackError {
     /// hyper's own words are general, and the causes beneath them say what happened.
-    fn from_causes(error: &dyn std::error::Error) -> Self {
-        let causes = std::iter::successors(error.source().or(Some(error)), |cause| cause.source());
-        Self(
-            causes
-                .map(ToString::to_string)
-                .collect::<Vec<_>>()
-                .join(": "),
-        )
+    fn from_causes(error: &(dyn std::error::Error + 'static)) -> Self {
+        let words = causes::describe(error.source().unwrap_or(error));
+        // rustls says this of a plain HTTP answer to its greeting.
+        match words.contains("InvalidContentType") {
+            true => Self(format!("the receiver does not speak TLS: {words}")),
+            false => Self(words),
+        }
     }
 }
 

@@ -20,18 +20,35 @@ const CLOSE_TIME: Duration = Duration::from_secs(1);
 
 const ACKS_PER_REPORT: usize = 512;
 
+/// The close codes that blame the peer.
+const FAULTS: [u16; 4] = [
+    close_code::PROTOCOL,
+    close_code::INVALID,
+    close_code::POLICY,
+    close_code::SIZE,
+];
+
 /// The socket's place on its channel. Dropping it tells the engine, even if the upgrade fails.
 pub(super) struct Attachment {
     engine: Engine,
     outbox: Arc<Outbox>,
+    subscription: String,
 }
 
 impl Attachment {
-    pub async fn open(engine: Engine, id: String, secret: String) -> Result<Self, Refusal> {
+    pub async fn open(
+        engine: Engine,
+        subscription: String,
+        secret: String,
+    ) -> Result<Self, Refusal> {
         // On a task of its own, so that a client that hangs up now leaves nothing attached.
         let attach = tokio::spawn(async move {
-            let outbox = engine.open_socket(id, secret).await?;
-            Ok(Self { engine, outbox })
+            let outbox = engine.open_socket(subscription.clone(), secret).await?;
+            Ok(Self {
+                engine,
+                outbox,
+                subscription,
+            })
         });
         attach.await.unwrap_or(Err(Refusal::Stopping))
     }
@@ -75,6 +92,12 @@ pub(super) async fn run(socket: WebSocket, attachment: Attachment, settings: Sha
             None
         }
     };
+    if let Some(CloseFrame { code, reason }) = &farewell
+        && FAULTS.contains(code)
+    {
+        let (subscription, reason) = (&attachment.subscription, reason.as_str());
+        tracing::warn!(subscription, code, reason, "a WebSocket was closed");
+    }
     drop(attachment);
     let take_leave = async {
         if farewell.is_some() {

@@ -42,6 +42,8 @@ struct Wanted<'a>(&'a dyn Expected);
 impl Display for Wanted<'_> {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str(match self.0.to_string().as_str() {
+            "u8" => "an integer from 0 to 255",
+            "u16" => "an integer from 0 to 65535",
             "u32" => "an integer from 0 to 4294967295",
             "u64" | "usize" => "an integer of 0 or more",
             "a nonzero u32" | "a nonzero u64" => "an integer of 1 or more",

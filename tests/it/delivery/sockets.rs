@@ -234,7 +234,14 @@ async fn pings_go_both_ways() {
 #[tokio::test]
 async fn a_socket_that_is_not_heard_from_is_closed() {
     let before = Instant::now();
-    let mut it = scene("delivery.websocket = { ping_interval = '1h', idle_timeout = '1s' }").await;
+    let mut it =
+        scene("delivery.websocket = { ping_interval = '900ms', idle_timeout = '1s' }").await;
+    // The socket is not read before this, so no pong is sent.
+    let line = it.daemon.logged("a WebSocket was closed").await;
+    assert!(
+        line.contains("code=1008") && line.contains("subscription="),
+        "{line}"
+    );
     let idle = (1008, "nothing was heard, not even a pong".to_owned());
     assert_eq!(it.socket.closed().await, idle);
     assert!(before.elapsed() >= Duration::from_secs(1));

@@ -65,7 +65,10 @@ async fn without_end(client: &Client, head: &str, piece: &str, pause: Duration) 
 
 /// `count` events of about a kibibyte each.
 fn bulky_events(count: usize) -> Value {
-    vec![location_event(UE, &"c".repeat(900)); count].into()
+    let mut event = location_event(UE, &"c".repeat(900));
+    // The time of receipt would vary in length.
+    event["report"]["eventTime"] = "2026-01-01T00:00:00Z".into();
+    vec![event; count].into()
 }
 
 #[tokio::test]

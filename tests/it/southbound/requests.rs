@@ -203,6 +203,13 @@ async fn a_subscription_that_the_hss_has_lost_can_still_be_changed_and_deleted()
         .await
         .0
         .expect(204);
+    // So can one whose device it no longer knows.
+    let (link, _) = scene.subscribe(json!({})).await;
+    scene
+        .through(scene.delete(&link), 5001, &[])
+        .await
+        .0
+        .expect(204);
 }
 
 #[tokio::test]

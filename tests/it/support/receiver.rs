@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytes::Bytes;
 use http::{HeaderMap, Method, Version};
@@ -52,7 +52,7 @@ pub struct Answer {
     status: Option<u16>,
     headers: Vec<(String, String)>,
     body: Bytes,
-    delay: Duration,
+
     stalled: bool,
 }
 
@@ -76,11 +76,6 @@ impl Answer {
     pub fn body(mut self, content_type: &str, body: impl Into<Bytes>) -> Self {
         self.body = body.into();
         self.header("content-type", content_type)
-    }
-
-    pub fn after(mut self, delay: Duration) -> Self {
-        self.delay = delay;
-        self
     }
 
     /// Held back until the next [`Receiver::release`], which may never come.
@@ -255,9 +250,7 @@ async fn respond(
     if answer.stalled {
         release.changed().await.unwrap();
     }
-    if !answer.delay.is_zero() {
-        tokio::time::sleep(answer.delay).await;
-    }
+
     let status = answer.status.ok_or(std::io::ErrorKind::ConnectionAborted)?;
     let mut response = http::Response::builder().status(status);
     for (name, value) in answer.headers {

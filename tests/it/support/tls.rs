@@ -43,8 +43,18 @@ impl Authority {
 
     /// A certificate for a server or a client. `hosts` are DNS names or IP addresses.
     pub fn issue(&self, common_name: &str, hosts: &[&str]) -> Issued {
+        self.sign(parameters(common_name, hosts))
+    }
+
+    pub fn issue_expired(&self) -> Issued {
+        let mut parameters = parameters("notifd", &[]);
+        parameters.not_after = rcgen::date_time_ymd(2020, 2, 3);
+        self.sign(parameters)
+    }
+
+    fn sign(&self, parameters: CertificateParams) -> Issued {
         let key = KeyPair::generate().unwrap();
-        let certificate = parameters(common_name, hosts).signed_by(&key, &self.0);
+        let certificate = parameters.signed_by(&key, &self.0);
         Issued {
             certificate: certificate.unwrap().pem(),
             key: key.serialize_pem(),

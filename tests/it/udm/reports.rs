@@ -303,3 +303,24 @@ async fn any_node_takes_the_callbacks_of_a_subscription() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn a_repeated_report_is_delivered_and_counted_once() {
+    let core = Core::start("").await;
+    let subscribed = core.subscribe(json!({"maximumNumberOfReports": 2})).await;
+    let later = "2031-01-01T00:00:00Z";
+    for time in [TIME, TIME, later] {
+        let mut report = subscribed.udm_report(json!({}));
+        report[0]["timeStamp"] = time.into();
+        subscribed
+            .call("callbackReference", &report)
+            .await
+            .expect(204);
+    }
+    for time in [TIME, later] {
+        assert_eq!(
+            core.notification().await["monitoringEventReports"][0]["eventTime"],
+            time
+        );
+    }
+}

@@ -75,12 +75,17 @@ async fn an_error_of_the_udm_gives_500_and_changes_nothing() {
             .problem(500)
             .contains("imsi")
     );
-    core.udm.answer_once(refusal(500, "SYSTEM_FAILURE"));
-    core.daemon
-        .public()
-        .delete(&subscribed.link)
-        .await
-        .problem(500);
+    for (status, cause) in [
+        (500, "SYSTEM_FAILURE"),
+        (404, "RESOURCE_URI_STRUCTURE_NOT_FOUND"),
+    ] {
+        core.udm.answer_once(refusal(status, cause));
+        core.daemon
+            .public()
+            .delete(&subscribed.link)
+            .await
+            .problem(500);
+    }
 
     let list = core
         .daemon

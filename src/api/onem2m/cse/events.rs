@@ -13,7 +13,7 @@ use crate::api::onem2m::resource::{
     Body, Content, Event, EventType, Id, Kind, Operation, Resource, Subscription,
 };
 use crate::delivery::{Item, Keep};
-use crate::subscription::{self as engine, Audience, Effect};
+use crate::subscription::{self as engine, Effect};
 
 /// A deleted resource takes its history with it, so that event is never kept.
 const KEPT: [EventType; 3] = [
@@ -146,13 +146,8 @@ impl Transaction<'_> {
     }
 
     pub fn queue(&mut self, engine_id: &Id, item: Item) {
-        self.push(engine::Operation::Publish(engine::Event {
-            id: None,
-            audience: Audience::Subscription(engine_id.to_string()),
-            subjects: Default::default(),
-            effect: Effect::Report,
-            item,
-        }));
+        let event = engine::Event::for_subscription(engine_id, Effect::Report, item);
+        self.push(engine::Operation::Publish(event));
     }
 
     /// Whether a schedule discards an event that happens now. Such an event uses up no count.

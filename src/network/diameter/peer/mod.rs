@@ -245,7 +245,7 @@ impl Peers {
             if status.last_error.as_ref() != Some(&cause) {
                 tracing::warn!(
                     peer = status.name,
-                    ?cause,
+                    cause,
                     "a Diameter peer cannot be reached"
                 );
             }

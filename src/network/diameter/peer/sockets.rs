@@ -148,7 +148,7 @@ async fn accept(
                 Some(Ok(connection)) => drop(connection.run(&shared, &*handler).await),
                 Some(Err(cause)) => {
                     let cause = cause.to_string();
-                    tracing::warn!(%from, ?cause, "a Diameter connection was refused");
+                    tracing::warn!(%from, cause, "a Diameter connection was refused");
                 }
                 None => {}
             }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use crate::delivery::Item;
 use crate::store::{Batch, Committed, DeadLetterRow, EntryRow, Row};
 use crate::subscription::core::state::SavedLedger;
-use crate::subscription::core::to_json;
+use crate::subscription::to_json;
 
 #[derive(Default)]
 pub struct Disk {

@@ -101,7 +101,7 @@ fn simulate(seed: u64) -> World {
     };
     world.crash(|world| world.disk.skip_numbers(edge - random.u64(..20)));
     world.trouble = pick(random, [0.02, 0.1, 0.3]);
-    let mut set_back = 0 * SECOND;
+    let mut set_back = std::time::Duration::ZERO;
     for _ in 0..STEPS {
         let who = random.usize(..world.subscribers.len());
         match random.u8(..100) {

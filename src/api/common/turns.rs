@@ -7,7 +7,7 @@ use tokio::sync::OwnedMutexGuard;
 
 type Queue = Arc<tokio::sync::Mutex<()>>;
 
-/// A change reads the resource, asks the network, then commits. Without turns, the second of two
+/// A change reads the resource, may ask the network, then commits. Without turns, the second of two
 /// patches would be made on a stale resource and refused by the engine.
 ///
 /// A resource has an entry only while requests are changing it; each is counted in the entry.
@@ -17,12 +17,12 @@ pub struct Turns(Mutex<HashMap<String, (Queue, usize)>>);
 /// Dropping it lets the next request go ahead.
 pub struct Turn<'a> {
     turns: &'a Turns,
-    id: &'a str,
+    id: String,
     held: Option<OwnedMutexGuard<()>>,
 }
 
 impl Turns {
-    pub async fn take<'a>(&'a self, id: &'a str) -> Turn<'a> {
+    pub async fn take(&self, id: &str) -> Turn<'_> {
         let queue = {
             let mut queues = self.lock();
             let (queue, requests) = queues.entry(id.to_owned()).or_default();
@@ -32,7 +32,7 @@ impl Turns {
         // Made before waiting, so that a request that is given up is counted out too.
         let mut turn = Turn {
             turns: self,
-            id,
+            id: id.to_owned(),
             held: None,
         };
         turn.held = Some(queue.lock_owned().await);
@@ -47,10 +47,10 @@ impl Turns {
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
         let mut queues = self.turns.lock();
-        if let Some((_, requests)) = queues.get_mut(self.id) {
+        if let Some((_, requests)) = queues.get_mut(&self.id) {
             *requests -= 1;
             if *requests == 0 {
-                queues.remove(self.id);
+                queues.remove(&self.id);
             }
         }
     }

@@ -1,0 +1,103 @@
+//! What the settings' values alone do not show: files that cannot be used, and doubtful choices.
+
+use std::sync::Arc;
+
+use super::rules::Rules;
+use crate::config::network::NetworkKind;
+use crate::config::server::is_loopback;
+use crate::config::{Faults, Settings};
+use crate::security::tls;
+use crate::time::Timestamp;
+
+/// What is wrong with the certificates, keys and key set that the settings name.
+pub fn unusable_files(settings: &Settings) -> Faults {
+    let rules = Rules::new(Arc::new(settings.clone()), None);
+    let mut faults = rules.err().unwrap_or_default();
+    let (network, is_cluster) = (&settings.network, settings.store.url.is_some());
+    let s6t = (network.kind == NetworkKind::S6t).then_some(&network.s6t);
+    let udm = (network.udm.as_ref()).filter(|_| network.kind == NetworkKind::Udm);
+    let outgoing = [
+        ("store.tls", is_cluster.then_some(&settings.store.tls)),
+        ("cluster.tls", is_cluster.then_some(&settings.cluster.tls)),
+        ("network.s6t.tls", s6t.map(|s6t| &s6t.tls)),
+        ("network.udm.tls", udm.map(|udm| &udm.tls)),
+    ];
+    let outgoing = outgoing.into_iter().filter_map(|(key, files)| {
+        let files = files.filter(|files| **files != Default::default())?;
+        Some((key, tls::client_config(files).err()?))
+    });
+    let incoming = s6t.and_then(|s6t| tls::server_config(s6t.listen_tls.as_ref()?).err());
+    for (key, error) in outgoing.chain(incoming.map(|error| ("network.s6t.listen_tls", error))) {
+        faults.add(format!("{key}.{}", error.member), error.reason);
+    }
+    faults
+}
+
+/// Those of the certificates that we renew without a restart which have run out.
+pub fn expired_certificates(settings: &Settings) -> Faults {
+    let (server, internal) = (settings.server.tls.as_ref(), settings.internal.tls.as_ref());
+    let own = [
+        ("server.tls.cert", server.map(|tls| &tls.cert)),
+        ("internal.tls.cert", internal.map(|tls| &tls.cert)),
+        (
+            "delivery.callback.tls.cert",
+            settings.delivery.callback.tls.cert.as_ref(),
+        ),
+    ];
+    let expired = own.into_iter().filter_map(|(key, path)| {
+        let end = tls::expiry(path?).filter(|end| *end < Timestamp::now())?;
+        let reason = format!(
+            "{}: the certificate expired at {}",
+            path?.display(),
+            end.to_jiff()
+        );
+        Some((key.to_owned(), reason))
+    });
+    Faults(expired.collect())
+}
+
+/// What is allowed, but rarely meant.
+pub fn doubts(settings: &Settings) -> impl Iterator<Item = &'static str> {
+    let (server, internal, network) = (&settings.server, &settings.internal, &settings.network);
+    let (is_required, is_exposed) = (settings.auth.is_required(), !is_loopback(server.listen));
+    let s6t = &network.s6t;
+    let doubts = [
+        (
+            is_exposed && !is_required,
+            "auth.mode is \"none\": whoever reaches server.listen can act as any client",
+        ),
+        (
+            is_exposed && is_required && server.tls.is_none(),
+            "server.tls is not set: tokens travel in the clear unless a proxy adds TLS",
+        ),
+        (
+            !internal.is_closed() && (is_required || !is_loopback(internal.listen)),
+            "internal.token is not set: whoever reaches internal.listen is an operator",
+        ),
+        (
+            internal.token.is_some() && internal.token == internal.intake_token,
+            "internal.intake_token equals internal.token: every producer is an operator",
+        ),
+        (
+            network.kind != NetworkKind::S6t && !s6t.peers.is_empty(),
+            "network.s6t is not used: network.kind is not \"s6t\"",
+        ),
+        (
+            network.kind != NetworkKind::Udm && network.udm.is_some(),
+            "network.udm is not used: network.kind is not \"udm\"",
+        ),
+        (
+            s6t.tls != Default::default() && !s6t.peers.iter().any(|peer| peer.tls),
+            "network.s6t.tls is not used: no peer has tls = true",
+        ),
+        (
+            settings.cluster.advertise.is_some() && settings.store.url.is_none(),
+            "cluster.advertise is not used: without store.url this daemon runs alone",
+        ),
+    ];
+    (doubts.into_iter()).filter_map(|(holds, doubt)| holds.then_some(doubt))
+}
+
+pub(super) fn log_doubts(settings: &Settings) {
+    doubts(settings).for_each(|doubt| tracing::warn!("{doubt}"));
+}
