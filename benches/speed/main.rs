@@ -15,6 +15,7 @@ use clap::Parser;
 
 use options::Options;
 use results::Outcome;
+use servers::process::stolen_time;
 
 type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
 
@@ -42,9 +43,11 @@ fn run(options: &Options) -> Result {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build()?;
-        let started = Instant::now();
+        let (started, stolen_before) = (Instant::now(), stolen_time()?);
         let figures = tokio::task::LocalSet::new().block_on(&runtime, scenario.run(options));
+        let offered = started.elapsed() * std::thread::available_parallelism()?.get() as u32;
         let outcome = Outcome {
+            stolen: (stolen_time()? - stolen_before).div_duration_f64(offered),
             name: scenario.name(),
             title: scenario.title(),
             figures: figures.map_err(|error| error.to_string()),

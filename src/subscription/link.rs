@@ -55,7 +55,8 @@ pub struct Outbox {
     /// It holds for the life of the socket, whatever a reload changes.
     pub form: SequenceForm,
     state: Mutex<OutboxState>,
-    changed: Notify,
+    filled: Notify,
+    closed: Notify,
 }
 
 #[derive(Debug, Default)]
@@ -70,7 +71,8 @@ impl Outbox {
             channel,
             form,
             state: Mutex::default(),
-            changed: Notify::new(),
+            filled: Notify::new(),
+            closed: Notify::new(),
         }
     }
 
@@ -87,7 +89,7 @@ impl Outbox {
         }
         state.frames.append(frames);
         drop(state);
-        self.changed.notify_waiters();
+        self.filled.notify_waiters();
     }
 
     pub(super) fn close(&self, reason: Closing) {
@@ -95,7 +97,7 @@ impl Outbox {
         state.frames = Vec::new();
         state.closing.get_or_insert(reason);
         drop(state);
-        self.changed.notify_waiters();
+        self.closed.notify_waiters();
     }
 
     /// Takes the frames that are there, each with its sequence number.
@@ -107,19 +109,21 @@ impl Outbox {
         self.state().closing
     }
 
-    /// Waits for frames and takes them. Nothing is lost if the wait is dropped.
-    pub async fn frames(&self) -> Vec<(u32, Message)> {
-        self.wait_for(|| Some(self.take()).filter(|frames| !frames.is_empty()))
-            .await
+    /// Waits until there are frames to take.
+    pub async fn filled(&self) {
+        Self::wait_for(&self.filled, || {
+            (!self.state().frames.is_empty()).then_some(())
+        })
+        .await;
     }
 
     pub async fn closed(&self) -> Closing {
-        self.wait_for(|| self.closing()).await
+        Self::wait_for(&self.closed, || self.closing()).await
     }
 
-    async fn wait_for<T>(&self, look: impl Fn() -> Option<T>) -> T {
+    async fn wait_for<T>(change: &Notify, look: impl Fn() -> Option<T>) -> T {
         loop {
-            let changed = self.changed.notified();
+            let changed = change.notified();
             if let Some(found) = look() {
                 return found;
             }

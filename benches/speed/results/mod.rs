@@ -10,6 +10,8 @@ pub struct Outcome {
     pub name: String,
     pub title: String,
     pub figures: Result<Vec<Figure>, String>,
+    /// The share of the cores' time that a hypervisor gave to others meanwhile.
+    pub stolen: f64,
 }
 
 /// One value for each round.

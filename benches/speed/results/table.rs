@@ -2,13 +2,23 @@
 
 use super::{Figure, Outcome, Series, Target, Unit, thousands};
 
+/// In per cent. Less than this is within the spread of the rounds.
+const NOTABLE_THEFT: f64 = 3.0;
+
 pub fn section(outcome: &Outcome) -> String {
     let heading = format!("### `{}`: {}\n\n", outcome.name, outcome.title);
     match &outcome.figures {
         Err(reason) => format!("{heading}Not measured: {reason}\n"),
         Ok(figures) => {
             let head = "| Figure | notifd | Beside | Ratio | Target |\n|---|---|---|---|---|\n";
-            heading + head + &figures.iter().map(row).collect::<String>()
+            let rows: String = figures.iter().map(row).collect();
+            let remark = match outcome.stolen * 100.0 {
+                share @ NOTABLE_THEFT.. => {
+                    format!("\nThe host took {share:.0} % of the cores' time meanwhile.\n")
+                }
+                _ => String::new(),
+            };
+            heading + head + &rows + &remark
         }
     }
 }

@@ -106,6 +106,13 @@ pub fn own_cpu() -> Result<Duration> {
     Ok(cpu_in(&read_to_string("/proc/self/stat")?, 2))
 }
 
+/// How long the cores of a virtual machine have waited for their host (proc_stat(5)).
+pub fn stolen_time() -> Result<Duration> {
+    let stat = read_to_string("/proc/stat")?;
+    let steal = stat.split_whitespace().nth(8).unwrap_or("0");
+    Ok(TICK * steal.parse()?)
+}
+
 /// Sums the first of utime, stime, cutime and cstime (proc_pid_stat(5)).
 fn cpu_in(stat: &str, fields: usize) -> Duration {
     let after_name = stat.rsplit(") ").next().unwrap_or_default();

@@ -2,6 +2,9 @@
 
 pub mod frame;
 mod session;
+mod turns;
+
+use std::sync::Arc;
 
 use axum::Router;
 use axum::extract::ws::WebSocketUpgrade;
@@ -34,11 +37,11 @@ pub fn uri(api_root: &str, subscription: &str, secret: &str) -> String {
 pub fn routes(settings: SharedSettings, engine: Engine) -> Router {
     Router::new()
         .route("/websocket/v1/{subscription}/{secret}", get(open))
-        .with_state((settings, engine))
+        .with_state((settings, engine, Arc::default()))
 }
 
 async fn open(
-    State((settings, engine)): State<(SharedSettings, Engine)>,
+    State((settings, engine, turns)): State<(SharedSettings, Engine, Arc<turns::Turns>)>,
     Path((id, secret)): Path<(String, String)>,
     caller: Caller,
     upgrade: Result<WebSocketUpgrade, WebSocketUpgradeRejection>,
@@ -70,5 +73,5 @@ async fn open(
         .write_buffer_size(WRITE_BUFFER)
         .max_message_size(largest)
         .max_frame_size(largest)
-        .on_upgrade(move |socket| session::run(socket, attachment, settings)))
+        .on_upgrade(move |socket| session::run(socket, attachment, settings, turns)))
 }

@@ -12,6 +12,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 use tokio_tungstenite::tungstenite;
 
 use super::frame::{Acknowledgement, Notification};
+use super::turns::Turns;
 use crate::config::SharedSettings;
 use crate::subscription::{Closing, Engine, Outbox, Refusal};
 
@@ -73,7 +74,12 @@ fn close(code: u16, reason: impl Into<String>) -> Farewell {
     })
 }
 
-pub(super) async fn run(socket: WebSocket, attachment: Attachment, settings: SharedSettings) {
+pub(super) async fn run(
+    socket: WebSocket,
+    attachment: Attachment,
+    settings: SharedSettings,
+    turns: Arc<Turns>,
+) {
     let (mut sink, mut stream) = socket.split();
     // Side by side, so that acks are read while a slow receiver keeps a write waiting.
     let farewell = tokio::select! {
@@ -87,7 +93,7 @@ pub(super) async fn run(socket: WebSocket, attachment: Attachment, settings: Sha
             Closing::Stopping => close(close_code::AWAY, "this server is stopping; connect again"),
         },
         farewell = read(&mut stream, &attachment, &settings) => farewell,
-        error = write(&mut sink, &attachment.outbox, &settings) => {
+        error = write(&mut sink, &attachment.outbox, &settings, &turns) => {
             tracing::debug!(%error, "a WebSocket cannot be written");
             None
         }
@@ -117,6 +123,7 @@ async fn write(
     sink: &mut SplitSink<WebSocket, Message>,
     outbox: &Outbox,
     settings: &SharedSettings,
+    turns: &Turns,
 ) -> axum::Error {
     let next_ping = || Instant::now() + settings.load().delivery.websocket.ping_interval.0;
     let mut ping = pin!(sleep_until(next_ping()));
@@ -127,7 +134,7 @@ async fn write(
                 ping.as_mut().reset(next_ping());
                 sink.feed(Message::Ping(Default::default())).await?;
             }
-            frames = outbox.frames() => for (sequence, message) in frames {
+            () = async { outbox.filled().await; turns.wait().await } => for (sequence, message) in outbox.take() {
                 let notification = Notification {
                     sequence,
                     content_type: &message.content_type,
