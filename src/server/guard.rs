@@ -31,6 +31,9 @@ use crate::web::Problem;
 /// Requests at once on one HTTP/2 connection.
 pub const STREAMS: u32 = 1024;
 
+/// The bytes of a request's path, query, and header names and values.
+pub const LARGEST_HEAD: usize = 64 << 10;
+
 pub struct Guard {
     pub side: Side,
     pub rules: SharedRules,
@@ -145,6 +148,14 @@ impl Guard {
             let detail = "too many requests of this connection are under way".into();
             return Err(try_later(StatusCode::TOO_MANY_REQUESTS, detail));
         }
+        // hyper's own limit holds only once its buffer is full, which may be at nearly twice this.
+        if size(head) > LARGEST_HEAD {
+            let detail = format!("the head of the request is larger than {LARGEST_HEAD} bytes");
+            return Err(Problem::new(
+                StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
+                detail,
+            ));
+        }
         if self.side == Side::Public {
             let caller = rules
                 .clients
@@ -187,6 +198,15 @@ impl Guard {
         let detail = format!("more than {rate} requests a second ({key})");
         Err(try_later(StatusCode::TOO_MANY_REQUESTS, detail))
     }
+}
+
+fn size(head: &Parts) -> usize {
+    let target = head.uri.path_and_query().map_or(0, |it| it.as_str().len());
+    let fields = head
+        .headers
+        .iter()
+        .map(|(name, value)| name.as_str().len() + value.len());
+    target + fields.sum::<usize>()
 }
 
 fn try_later(status: StatusCode, detail: String) -> Problem {

@@ -17,7 +17,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
-use super::guard::{Guard, STREAMS};
+use super::guard::{Guard, LARGEST_HEAD, STREAMS};
 use super::link::{Link, Wait};
 use super::stream::{Stream, Transport};
 use crate::security::tls::certificate_names;
@@ -26,7 +26,7 @@ const BACKLOG: u32 = 4096;
 /// So many connections beyond the limit are told why they are refused; more are just closed.
 const SURPLUS: usize = 256;
 const SURPLUS_TIME: Duration = Duration::from_secs(5);
-const LARGEST_HEAD: usize = 64 * 1024;
+
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {

@@ -147,12 +147,10 @@ async fn an_endless_head_is_refused() {
         .await;
     // The refusal may be overtaken by the reset for the rest of the head.
     assert!(reply.ok().is_none_or(|reply| reply.status == 431));
-    daemon
-        .public()
-        .get("/")
-        .header("filler", "x".repeat(30_000))
-        .await
-        .problem(404);
+    let filled = |bytes: usize| daemon.public().get("/").header("filler", "x".repeat(bytes));
+    filled(65_000).await.problem(404);
+    let over = filled(65_537).attempt().await;
+    assert!(over.ok().is_none_or(|reply| reply.status == 431));
 }
 
 #[tokio::test]
