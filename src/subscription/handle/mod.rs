@@ -365,7 +365,15 @@ impl Engine {
         id: String,
         cursor: Option<u64>,
     ) -> Result<Option<PollAnswer>, PollRefusal> {
-        let (channel, answer) = self.ask(move |core| core.open_poll(&id, cursor)).await??;
+        let open = |id: String| self.ask(move |core| core.open_poll(&id, cursor));
+        let (channel, answer) = match open(id.clone()).await? {
+            // A node that was paused knows none of its successor's cursors. A fenced commit tells.
+            Err(PollRefusal::UnknownCursor) if self.cluster().is_some() => {
+                self.flush().await?;
+                open(id).await??
+            }
+            opened => opened?,
+        };
         let mut waiting = WaitingPoll {
             engine: self,
             channel,

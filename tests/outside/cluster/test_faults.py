@@ -157,6 +157,8 @@ class Cluster(unittest.IsolatedAsyncioTestCase):
 
     async def test_the_checker_fails_when_fencing_is_taken_out(self):
         await self.start_three_nodes_and_traffic()
+        # A stale node that nothing shuts out refuses the cursors of its successor.
+        self.traffic.poll_statuses.add(400)
         await self.database.sql(WITHOUT_FENCING)
         streams, found = self.traffic.streams.values(), []
         with self.logs_on_failure():

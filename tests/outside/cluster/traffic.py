@@ -32,6 +32,7 @@ class Traffic:
         self.producers: list[asyncio.Task[None]] = []
         self.receivers: list[asyncio.Task[None]] = []
         self.producing = True
+        self.poll_statuses = {200, 503}
         application = web.Application()
         application.router.add_post("/{name}", self.take_callback)
         self.server = web.AppRunner(application, access_log=None, shutdown_timeout=0.1)
@@ -176,7 +177,7 @@ class Traffic:
                     self.anywhere("public", grant["notificationUrl"]), params=query
                 ) as response:
                     body = await response.read()
-                    assert response.status in (200, 503), body
+                    assert response.status in self.poll_statuses, body
                     if response.ok:
                         for message in json.loads(body)["valNotificationMessageList"]:
                             stream.arrivals.append(
