@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::delivery::ClientTlsSettings;
-use super::{Faults, Settings, Span};
+use super::{Faults, Settings, Span, plain_url};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -36,16 +36,7 @@ impl Settings {
 
 pub(super) fn check(settings: &Settings, faults: &mut Faults) {
     let cluster = &settings.cluster;
-    let is_root = |text: &String| {
-        text.parse::<http::Uri>().is_ok_and(|uri| {
-            matches!(uri.scheme_str(), Some("http" | "https"))
-                && uri
-                    .host()
-                    .is_some_and(|host| !["", "0.0.0.0", "[::]"].contains(&host))
-                && uri.path() == "/"
-                && !text.contains(['?', '#', '@'])
-        })
-    };
+    let is_root = |text: &String| plain_url(text).is_some_and(|uri| uri.path() == "/");
     faults.require(
         cluster.advertise.as_ref().is_none_or(is_root),
         "cluster.advertise",

@@ -75,6 +75,15 @@ impl Settings {
     }
 }
 
+/// An `http` or `https` URL of one host, with no query, fragment or user name.
+fn plain_url(text: &str) -> Option<http::Uri> {
+    let uri: http::Uri = text.parse().ok()?;
+    let is_plain = matches!(uri.scheme_str(), Some("http" | "https"))
+        && !["", "0.0.0.0", "[::]"].contains(&uri.host()?)
+        && !text.contains(['?', '#', '@']);
+    is_plain.then_some(uri)
+}
+
 /// What is wrong with the settings, as pairs of a key and a reason.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Faults(pub Vec<(String, String)>);

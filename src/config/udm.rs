@@ -1,11 +1,10 @@
 //! The UDM of a 5G core.
 
-use http::Uri;
 use serde::{Deserialize, Serialize};
 
 use super::delivery::ClientTlsSettings;
 use super::network::NetworkKind;
-use super::{Faults, Secret, Settings, Span};
+use super::{Faults, Secret, Settings, Span, plain_url};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -79,14 +78,8 @@ pub(super) fn check_callback_root(settings: &Settings, faults: &mut Faults) {
 }
 
 fn check_url(key: &str, text: &str, faults: &mut Faults) {
-    let usable = text.parse::<Uri>().is_ok_and(|uri| {
-        matches!(uri.scheme_str(), Some("http" | "https"))
-            && uri
-                .host()
-                .is_some_and(|host| !["", "0.0.0.0", "[::]"].contains(&host))
-    });
     faults.require(
-        usable && !text.contains(['?', '#', '@']),
+        plain_url(text).is_some(),
         key,
         "expected an http or https URL of one host, with no query or user name",
     );

@@ -26,7 +26,6 @@ const BACKLOG: u32 = 4096;
 /// So many connections beyond the limit are told why they are refused; more are just closed.
 const SURPLUS: usize = 256;
 const SURPLUS_TIME: Duration = Duration::from_secs(5);
-
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {

@@ -72,6 +72,7 @@ async fn a_full_disk_refuses_requests_keeps_nothing_of_them_and_is_recovered_fro
     let channel = Channel::plain(&daemon, &receiver.url()).await;
     let subscription = location_subscription(json!({"notificationDestination": receiver.url()}));
     let path = monitoring_path("refused");
+    let subscribe = |daemon: &Daemon| daemon.public().post(&path).json(&subscription);
     let is_ready = async |daemon: &Daemon| daemon.internal().get("/readyz").await.status == 200;
 
     // First a write that breaks off partway, then none at all.
@@ -84,12 +85,7 @@ async fn a_full_disk_refuses_requests_keeps_nothing_of_them_and_is_recovered_fro
         until("a failed commit", async || !is_ready(&daemon).await).await;
         limit_files(1);
         channel.post("refused").await.problem(503);
-        daemon
-            .public()
-            .post(&path)
-            .json(&subscription)
-            .await
-            .problem(503);
+        subscribe(&daemon).await.problem(503);
         assert_eq!(daemon.public().get(&path).await.json(), json!([]));
         receiver.release();
         expect_calls(&receiver, &["2"]).await;
@@ -101,12 +97,7 @@ async fn a_full_disk_refuses_requests_keeps_nothing_of_them_and_is_recovered_fro
     load.progress().await;
     limit_files(1);
     until("a failed commit", async || !is_ready(&daemon).await).await;
-    daemon
-        .public()
-        .post(&path)
-        .json(&subscription)
-        .await
-        .problem(503);
+    subscribe(&daemon).await.problem(503);
     daemon.restart().await;
     assert_eq!(daemon.public().get(&path).await.json(), json!([]));
     load.progress().await;

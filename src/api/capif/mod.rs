@@ -19,7 +19,6 @@ use crate::security::Caller;
 use crate::subscription::{Format, Operation};
 use crate::web::Problem;
 use crate::web::body::Body;
-
 use crate::web::root::ApiRoot;
 use change::Change;
 use record::{Notifications, Record};

@@ -157,7 +157,7 @@ mod tests {
             "reachability_type": "DATA",
             "websock_notif_config": {"request_websocket_uri": true},
             "location_area5_g": {},
-        "eventFilters": [{"api_ids": ["a_b"]}],
+            "eventFilters": [{"api_ids": ["a_b"]}],
             "external_id": "wrong@example.com",
             "externalId": "right@example.com",
             "_": 1,
@@ -167,7 +167,7 @@ mod tests {
             "reachabilityType": "DATA",
             "websockNotifConfig": {"requestWebsocketUri": true},
             "locationArea5G": {},
-        "eventFilters": [{"apiIds": ["a_b"]}],
+            "eventFilters": [{"apiIds": ["a_b"]}],
             "externalId": "right@example.com",
             "": 1,
         });

@@ -20,7 +20,6 @@ use crate::delivery::Message;
 use crate::subscription::{EventId, Format, Operation, Published, Rendering, Snapshot};
 use crate::web::Problem;
 use crate::web::body::{Body, Verbatim};
-
 use crate::web::root::{ApiRoot, PublicRoot};
 
 const API: &str = "relay";

@@ -13,7 +13,6 @@ use serde::Deserialize;
 
 use super::resource::{Asked, Resource};
 use super::stored::{Representation, Stored};
-
 use super::{change, list};
 use crate::api::Services;
 use crate::api::common::{self, habits};

@@ -35,6 +35,17 @@ pub enum Interruption {
     Broken(Failure),
 }
 
+impl Interruption {
+    /// Whether the subscription has ended or was deleted.
+    fn is_final(&self) -> bool {
+        match self {
+            Self::Refused(answer) => answer.status == StatusCode::NOT_FOUND,
+            Self::Closed(Some(close)) => close.code == CloseCode::Normal,
+            Self::Closed(None) | Self::Broken(_) => false,
+        }
+    }
+}
+
 fn reason(close: Option<&CloseFrame>) -> String {
     close.map_or_else(String::new, |close| format!(": {close}"))
 }
@@ -153,11 +164,7 @@ impl Subscriber<'_> {
                 Err(interruption) => interruption,
             };
             match &interruption {
-                Interruption::Refused(answer) if answer.status == StatusCode::NOT_FOUND => {
-                    eprintln!("the subscription is gone");
-                    return Ok(());
-                }
-                Interruption::Closed(Some(close)) if close.code == CloseCode::Normal => {
+                _ if interruption.is_final() => {
                     eprintln!("the subscription is gone");
                     return Ok(());
                 }

@@ -32,7 +32,6 @@ use crate::web::Problem;
 pub enum StartError {
     #[error("network.udm: required when network.kind is \"udm\"")]
     NoSettings,
-
     #[error("network.udm: {0}")]
     Peer(Box<dyn std::error::Error + Send + Sync>),
     #[error(transparent)]
